@@ -1,0 +1,148 @@
+"""The events of a model: their triggers as conditions, and their assignments as updates."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.core.vector import Scalar
+from mprk_jax.sbml import expression as ex
+from mprk_jax.sbml.coefficients import Coefficients
+from mprk_jax.sbml.equations import Equations
+from mprk_jax.sbml.errors import describe, unsupported
+from mprk_jax.sbml.expression import ONE, Expression, apply, symbol
+from mprk_jax.sbml.operations import LOGIC
+from mprk_jax.sbml.program import Program
+
+State = Float[Array, " n"]
+
+
+class Jump:
+    """One event of the file. Its functions take the coefficients as `args`."""
+
+    def __init__(self, event: Any, equations: Equations, coefficients: Coefficients) -> None:
+        trigger, is_new = event.getTrigger(), event.getLevel() > 2
+        self.name = describe(event)
+        self.starts_true = trigger.getInitialValue() if is_new else True
+        self.persistent = trigger.getPersistent() if is_new else True
+        self.latched = event.getUseValuesFromTriggerTime()
+        truth = ex.as_truth(equations.running([equations.math(trigger)])[0])
+        self._trigger = Program(coefficients.extract([truth, _margin(truth)], exact=True))
+        self._after = Program(coefficients.extract(_after(event, equations), exact=True))
+
+    def holds(self, t: Scalar, y: State, args: Any) -> Any:
+        return self._trigger(t=t, y=y, args=args)[0] != 0
+
+    def condition(self, t: Scalar, y: State, args: Any) -> Scalar:
+        """Positive just where the trigger is true, and negative elsewhere, so never zero."""
+        truth, margin = self._trigger(t=t, y=y, args=args)
+        least = jnp.finfo(y.dtype).tiny ** 0.25
+        sign = 2 * truth - 1
+        return jnp.where(jnp.isfinite(margin), margin + sign * least, sign).astype(y.dtype)
+
+    def update(self, t: Scalar, y: State, args: Any, then: State | None = None) -> State:
+        """The state after the event, which was triggered in the state `then`."""
+        read = then if self.latched and then is not None else y
+        after = self._after(t=t, y=y, then=read, args=args).astype(y.dtype)
+        return after if self.persistent else jnp.where(self.holds(t, y, args), after, y)
+
+
+def read_events(model: Any, equations: Equations, coefficients: Coefficients) -> list[Jump]:
+    """The events that can change something."""
+    return [
+        Jump(event, equations, coefficients)
+        for event in model.getListOfEvents()
+        if event.isSetTrigger()
+        and event.getTrigger().isSetMath()
+        and any(x.isSetMath() for x in event.getListOfEventAssignments())
+    ]
+
+
+def _margin(truth: Expression) -> Expression:
+    """How far `truth` is from being false: as smooth as its comparisons, and zero at a change."""
+
+    def either(a: Expression, b: Expression) -> Expression:
+        return apply("minimum", apply("maximum", a, b), -apply("minimum", a, b))
+
+    def combine(x: Expression, below: list[Expression]) -> Expression:
+        match x.operation:
+            case "number":
+                return ONE if x.value else -ONE
+            case "logical_not":
+                return -below[0]
+            case "logical_and":
+                return apply("minimum", *below)
+            case "logical_or":
+                return apply("maximum", *below)
+            case "logical_xor":
+                return functools.reduce(either, below)
+        gap = x.operands[0] - x.operands[1]
+        if x.operation in ("equal", "not_equal"):
+            gap = apply("abs", gap)
+        return gap if x.operation in ("greater", "greater_equal", "not_equal") else -gap
+
+    return ex.fold([truth], lambda x: x.operands if x.operation in LOGIC else (), combine)[0]
+
+
+def _after(event: Any, equations: Equations) -> list[Expression]:
+    """The state after `event`, from the present one, `y`, and the one its formulae read, `then`.
+
+    A compartment that changes size keeps the amounts in it.
+    """
+    now = {name: ex.entry("y", i) for i, name in enumerate(equations.states)}
+    then = {ex.entry("y", i): ex.entry("then", i) for i in range(len(now))}
+    after, sizes = dict(now), {}
+    for name in now.keys() & equations.sizes.keys():
+        sizes[name] = equations.sizes[name]
+    sizes = dict(zip(sizes, equations.running(sizes.values()), strict=True))
+    for assignment in event.getListOfEventAssignments():
+        if not assignment.isSetMath():
+            continue
+        name = assignment.getVariable()
+        if name not in now:
+            raise unsupported("an event that assigns to what a rule defines", event)
+        (value,) = ex.replace(equations.running([equations.math(assignment)]), then)
+        after[name] = value if equations.stored[name] is symbol(name) else value * sizes[name]
+    changed = {now[name]: ex.as_number(x) for name, x in after.items()}
+    for name, size in zip(sizes, ex.replace(sizes.values(), changed), strict=True):
+        if equations.stored[name] is symbol(name) and size is not sizes[name]:
+            after[name] = after[name] * sizes[name] / size
+    return list(after.values())
+
+
+def opening(jumps: Sequence[Jump]) -> Callable[[State, Any], State]:
+    """A function that fires the events due at time 0, and those that they set off in turn."""
+    rounds = 4 * len(jumps) + 32
+    persistent = np.array([x.persistent for x in jumps])
+
+    @jax.jit
+    def fire(y: State, args: Any) -> State:
+        t = jnp.zeros((), y.dtype)
+
+        def one(carry: Any, _: None) -> Any:
+            y, was, waiting, then = carry
+            now = jnp.stack([x.holds(t, y, args) for x in jumps])
+            waiting = (waiting | (now & ~was)) & (now | persistent)
+            then = jnp.where((now & ~was)[:, None], y, then)
+            first = waiting.argmax()
+            after = jax.lax.switch(first, [x.update for x in jumps], t, y, args, then[first])
+            y = jnp.where(waiting.any(), after, y)
+            return (y, now, waiting.at[first].set(False), then), waiting.any()
+
+        was = jnp.array([x.starts_true for x in jumps])
+        carry = y, was, jnp.zeros_like(was), jnp.tile(y, (len(jumps), 1))
+        (y, *_), fired = jax.lax.scan(one, carry, length=rounds)
+        return jnp.where(fired[-1], jnp.nan, y)
+
+    def begin(y: State, args: Any) -> State:
+        due = [x for x in jumps if not x.starts_true]
+        if is_concrete((y, args)):
+            due = [x for x in due if x.holds(np.zeros(()), y, args)]  # type: ignore[arg-type]
+        return fire(y, args) if due else y
+
+    return begin

@@ -1,0 +1,207 @@
+"""`load`, and the model that it returns."""
+
+import difflib
+import functools
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.sbml import document, infix, text
+from mprk_jax.sbml import expression as ex
+from mprk_jax.sbml.dynamics import Dynamics
+from mprk_jax.sbml.equations import Equations
+from mprk_jax.sbml.expression import Expression, symbol
+from mprk_jax.sbml.program import Program
+
+
+def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) -> "Model":
+    """Read a model in SBML Level 2 or 3.
+
+    Args:
+        source: the path of a file, which may be compressed with gzip, or its text.
+        free: the species that may be negative. Other variables always may.
+
+    Raises:
+        Unsupported: if the model uses a feature that cannot be simulated.
+        ValueError: if it is not valid SBML.
+    """
+    if isinstance(source, bytes):
+        return Model(text.decode(source), None, free)
+    if isinstance(source, str) and (source.lstrip("\ufeff \t\r\n")[:1] in "<" or "\n" in source):
+        return Model(source, None, free)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"`source` must be a path or the text of a model, but is {source!r}.")
+    path = Path(source).expanduser().absolute()
+    try:
+        return Model(text.read(path), path, free)
+    except ValueError as error:
+        raise type(error)(f"{path.name}: {error}") from None
+
+
+class Start(NamedTuple):
+    """The variables at time 0, before any event, and the values that never change."""
+
+    y: Float[Array, " n"]
+    constants: Float[Array, " constants"]
+
+
+class Model:
+    """A model from an SBML file. `load` makes one.
+
+    Attributes:
+        ids: every id that has a value. A local parameter is "reaction.parameter".
+        species: the ids of the species.
+        settable: the ids that can be overridden: those that no rule or rate law defines.
+        variables: the ids of the entries of the state. A species is held as its amount,
+            unless a rate rule sets its concentration.
+        free: the variables that may be negative.
+    """
+
+    def __init__(self, source: str, path: Path | None, free: Iterable[str]) -> None:
+        owner = document.parse(source, path)
+        self._equations = equations = Equations(owner.getModel())
+        self._dynamics = Dynamics(owner.getModel(), equations, lambda x: self.start(x).constants)
+        self.ids, self.species = tuple(equations.ids), equations.species
+        self.settable, self.variables = tuple(equations.stored), self._dynamics.variables
+        self._starter = functools.lru_cache(64)(self._plan_start)
+        self._reader = functools.cache(lambda *xs: Program(equations.running(xs)))
+
+        chosen = [free] if isinstance(free, str) else list(free)
+        for name in chosen:
+            self._check_id(name, "`free`", self.species, "a species")
+        self._made_from = source, path, chosen
+        starts = equations.at_start([equations.stored[x] for x in equations.states], {})
+        self.free = frozenset(
+            name
+            for name, x in zip(equations.states, starts, strict=True)
+            if name in chosen or name not in self.species or (x.operation == "number" and x.value < 0)
+        )
+
+    def __reduce__(self) -> Any:
+        return Model, self._made_from
+
+    def __repr__(self) -> str:
+        return f"Model({len(self.species)} species, {len(self.parameters)} parameters)"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters that have a value of their own, which no formula sets, by id."""
+        return dict(self._equations.parameters)
+
+    @property
+    def system(self) -> Any:
+        """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
+        return self._dynamics.system(self.free)
+
+    @functools.cached_property
+    def events(self) -> tuple[Any, ...]:
+        """The events, for `solve`."""
+        return self._dynamics.events()
+
+    @property
+    def y0(self) -> Float[Array, " n"]:
+        """The state at time 0, after the events that are due then."""
+        y, constants = self.start()
+        with jax.ensure_compile_time_eval():
+            return self._dynamics.begin(as_floats("y0", y), self.arguments(constants))
+
+    def start(self, values: Any = None) -> Start:
+        """The start with `values` by id, from which initial assignments are worked out again."""
+        if values is not None and not hasattr(values, "items"):
+            raise TypeError(f"Overrides must map ids to values, but are {values!r}.")
+        values = {} if values is None else dict(values.items())
+        program = self._starter(tuple(values))
+        given = [_as_value(name, x) for name, x in values.items()]
+        both = program(given=np.array(given, float) if is_concrete(given) else jnp.stack(given))
+        return Start(both[: len(self.variables)], both[len(self.variables) :])
+
+    def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
+        """The `args` of `system` and `events` that go with the constants of a `Start`."""
+        return as_floats("constants", self._dynamics.coefficients(constants=constants))
+
+    def simulate(
+        self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
+    ) -> Any:
+        """Solve from time 0, and return a `Run` with the state at each of `ts`.
+
+        `jit`, `vmap` and `grad` work on it, and a new value compiles nothing.
+
+        Args:
+            ts: output times, from 0 or later.
+            values: parameters, sizes and starting values by id, as the formulae see them.
+                Each replaces the id's own initial assignment.
+            scheme: `MPRosenbrock()` by default.
+            start: a `Start`, in place of `values`.
+            options: those of `solve`. `atol` is in the units in which formulae see each id.
+        """
+        from mprk_jax.sbml.run import simulate
+
+        if start is not None and values is not None:
+            raise ValueError("Pass `values` or `start`, but not both.")
+        return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
+
+    def formulae(
+        self,
+        texts: Iterable[str | float],
+        extra: Sequence[str] = (),
+        definitions: Mapping[str, str | float] | None = None,
+    ) -> Callable[..., Float[Array, "... formulae"]]:
+        """Formulae such as `"scale * (A + B)^2"`, as a function of `(t, y, constants, extra)`.
+
+        They may read the model's ids, the names `extra`, whose values are along the last axis
+        of that argument, and one another's `definitions`. Leading axes are broadcast.
+        """
+        inputs = {symbol(name): ex.entry("extra", i) for i, name in enumerate(extra)}
+        meaning = {symbol(k): x for k, x in infix.CONSTANTS.items() if k not in self.ids}
+        meaning |= {symbol(name): infix.parse(x) for name, x in (definitions or {}).items()}
+        roots = ex.expand(map(infix.parse, texts), meaning | inputs)
+        for name in ex.ids(roots):
+            self._check_id(name, "A formula", self.ids, "an id of the model")
+        program = Program(self._equations.running(roots))
+
+        def evaluate(t: Any, y: Any, constants: Any, extra: Any = None) -> Array:
+            more = {} if extra is None else {"extra": as_floats("extra", extra)}
+            return as_floats("y", program(t=as_floats("t", t), y=y, constants=constants, **more))
+
+        return evaluate
+
+    def _plan_start(self, names: tuple[str, ...]) -> Program:
+        equations = self._equations
+        for name in names:
+            self._check_id(name, "An override", self.ids, "an id of the model")
+            if name not in equations.stored:
+                raise ValueError(f"{name!r} cannot be set, because a rule or a rate law defines it.")
+        given = {name: ex.entry("given", i) for i, name in enumerate(names)}
+        stored = [equations.stored[name] for name in equations.states + equations.constants]
+        roots = equations.at_start(stored, given)
+        count = len(equations.states)
+        needed = roots[:count] + [roots[count + i] for i in sorted(self._dynamics.reads)]
+        if missing := [name.partition(" ")[0] for name in ex.ids(needed)]:
+            raise ValueError(
+                f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
+                "file, or pass it as an override."
+            )
+        unknown: dict[Expression, Expression] = {symbol(x): ex.number(math.nan) for x in ex.ids(roots)}
+        return Program([ex.ZERO] * (not count) + ex.replace(roots, unknown))
+
+    def _check_id(
+        self, name: Any, user: str, known: Sequence[str], kind: str, error: Any = ValueError
+    ) -> None:
+        if name not in known:
+            local = [x for x in known if x.partition(".")[2] == name]
+            close = local[:3] or difflib.get_close_matches(str(name), known)
+            hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+            raise error(f"{user} names {name!r}, which is not {kind}.{hint}")
+
+
+def _as_value(name: str, value: Any) -> Any:
+    return value if isinstance(value, float) else as_floats(name, value, ndim=0)

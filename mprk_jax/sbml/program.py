@@ -1,0 +1,100 @@
+"""Evaluation of expressions. Those of one form are evaluated together, as an array."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.linalg.table import gather
+from mprk_jax.sbml.expression import Expression, as_number, fold
+from mprk_jax.sbml.operations import compute
+
+Group = tuple[Expression, ...]
+"""Expressions of one form. A group of one is a scalar."""
+
+_LONG_SUM = 8
+
+
+class Program:
+    """Expressions as a function of their inputs, which gives one value for each.
+
+    Inputs that are known now are computed with NumPy, in float64, which compiles nothing.
+    """
+
+    def __init__(self, roots: Iterable[Expression]) -> None:
+        self.roots = [as_number(x) for x in roots]
+        self._traced = jax.jit(functools.partial(_evaluate, jnp, self.roots))
+
+    def __call__(self, **inputs: Any) -> Float[Array, "... roots"]:
+        """Each input but `t` has its entries along its last axis. Other axes are broadcast."""
+        if is_concrete(inputs):
+            return _evaluate(np, self.roots, {k: np.asarray(x, float) for k, x in inputs.items()})
+        return self._traced(inputs)
+
+
+def _evaluate(xp: Any, roots: Sequence[Expression], inputs: dict[str, Any]) -> Any:
+    dtype = xp.result_type(float, *inputs.values())
+    batch = np.broadcast_shapes(*(x.shape[: x.ndim - (k != "t")] for k, x in inputs.items()))
+
+    def entries_first(x: Any) -> Any:
+        return xp.moveaxis(x.reshape((1,) * (len(batch) + 1 - x.ndim) + x.shape), -1, 0)
+
+    inputs = {k: (x if k == "t" else entries_first(x)).astype(dtype) for k, x in inputs.items()}
+
+    def take(array: Any, indices: list[int]) -> Any:
+        first, count = indices[0], len(indices)
+        if indices == list(range(first, first + count)):
+            return array[first : first + count]
+        return array[indices] if xp is np else gather(array, np.array(indices))
+
+    def join(groups: Sequence[Group], values: list[Any]) -> Any:
+        pairs = zip(groups, values, strict=True)
+        return xp.concatenate([xp.broadcast_to(x, (len(group), *batch)) for group, x in pairs])
+
+    def combine(group: Group, below: list[Any]) -> Any:
+        first = group[0]
+        if len(group) > 1 and len(set(group)) == 1:
+            return below[0]
+        if first.operation == "number":
+            values = np.array([x.value for x in group], bool if first.is_truth else dtype)
+            return values[0] if len(group) == 1 else values.reshape(-1, *[1] * len(batch))
+        if first.operation == "input":
+            array, index = inputs[first.value[0]], first.value[1]
+            if len(group) == 1:
+                return array if index is None else array[index]
+            return take(array, [x.value[1] for x in group])
+        if _is_long_sum(group):
+            return join(_children(group), below).sum(axis=0)
+        return compute(xp, first.operation, below)
+
+    if not roots:
+        return xp.zeros((*batch, 0), dtype)
+    groups = _groups(list(dict.fromkeys(roots)))
+    place = {x: i for i, x in enumerate(x for group in groups for x in group)}
+    with np.errstate(all="ignore"):
+        values = join(groups, fold(groups, _children, combine))
+    return xp.moveaxis(take(values, [place[x] for x in roots]), 0, -1)
+
+
+def _groups(expressions: Sequence[Expression]) -> list[Group]:
+    forms: dict[int, list[Expression]] = {}
+    for x in expressions:
+        forms.setdefault(x.form, []).append(x)
+    return [tuple(group) for group in forms.values()]
+
+
+def _is_long_sum(group: Group) -> bool:
+    return len(group) == 1 and group[0].operation == "add" and len(group[0].operands) > _LONG_SUM
+
+
+def _children(group: Group) -> Sequence[Group]:
+    if len(group) > 1 and len(set(group)) == 1:
+        return [group[:1]]
+    if _is_long_sum(group):
+        return _groups(group[0].operands)
+    return list(zip(*(x.operands for x in group), strict=True))

@@ -1,0 +1,109 @@
+"""From a file as it was saved to XML that is safe to give to libsbml."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+from xml.parsers import expat
+
+MAX_BYTES = 256 * 2**20
+MAX_DEPTH = 1_000
+MAX_OPERANDS = 10_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
+
+
+def read(path: Path) -> str:
+    """The text of a file, which may be compressed with gzip."""
+    with path.open("rb") as file:
+        try:
+            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = source.read(MAX_BYTES + 1)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"The gzip file is damaged or cut short: {error}.") from None
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    """The text in the encoding that its first bytes show, or else that it declares."""
+    _check_size(len(data))
+    if data.startswith(b"PK\x03\x04"):
+        raise ValueError("This is a zip or COMBINE archive, not SBML. Unpack the model from it.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    if encoding is None:
+        declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.:-]+)", data)
+        encoding = declared[1].decode() if declared else "utf-8"
+        if encoding.lower().startswith(("utf-16", "utf-32")):  # It was just read as single bytes.
+            encoding = "utf-8"
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"Line 1 declares the unknown encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"Line {line} is not valid {encoding}. Save the file as UTF-8, or name its "
+            'encoding in its first line, as in <?xml version="1.0" encoding="ISO-8859-1"?>.'
+        ) from None
+
+
+def screen(text: str) -> str:
+    """`text` with a plain declaration and the same line numbers, if it is within the limits."""
+    _check_size(len(text))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    start = _DECLARATION.match(text)
+    assert start is not None
+    if start.end() == len(text):
+        raise ValueError("The file is empty from line 1, so it is not SBML.")
+    lines = "\n" * start[0].count("\n")
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{lines}{text[start.end() :]}'
+    parser, open_elements = expat.ParserCreate(), list[int]()
+
+    def refuse(cause: str) -> None:
+        raise ValueError(f"Line {parser.CurrentLineNumber} {cause}.")
+
+    def enter(name: str, _attributes: object) -> None:
+        name = name.rpartition(":")[2]
+        if not open_elements and name != "sbml":
+            refuse(f"begins <{name}> where <sbml> should be, so this is not SBML")
+        if len(open_elements) >= MAX_DEPTH:
+            refuse(f"is nested more than {MAX_DEPTH:,} deep, which is the limit")
+        # libsbml nests the terms of a sum, so that the operands around an element add up.
+        if open_elements and open_elements[-1]:
+            open_elements[-1] += 1
+            if open_elements[-1] > MAX_OPERANDS:
+                refuse(f"has a formula of more than {MAX_OPERANDS:,} operands, which is the limit")
+        inherited = open_elements[-1] if open_elements else 0
+        open_elements.append(inherited or int(name == "math"))
+
+    def doctype(_name: str, system: str | None, _public: str | None, internal: bool) -> None:
+        if system or internal:
+            refuse("has a DOCTYPE that can define entities, which are never expanded. Remove it")
+
+    parser.StartElementHandler, parser.StartDoctypeDeclHandler = enter, doctype
+    parser.EndElementHandler = lambda _name: open_elements.pop()
+    try:
+        parser.Parse(text, False)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise ValueError(f"Line {error.lineno} is not valid XML, as SBML is: {cause}.") from None
+    try:
+        parser.Parse("", True)
+    except expat.ExpatError as error:
+        raise ValueError(f"The file is cut short at line {error.lineno}.") from None
+    return text
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"The model is larger than {MAX_BYTES >> 20} MiB, which is the limit.")
