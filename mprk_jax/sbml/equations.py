@@ -53,10 +53,10 @@ class Equations:
         self._functions = _functions(model)
         references = [x for x in _references(model) if x.isSetId()]
         quantities = [*model.getListOfCompartments(), *model.getListOfParameters(), *references]
-        self.ids = dict.fromkeys(self.species)
-        self.ids |= dict.fromkeys(x.getId() for x in (*quantities, *model.getListOfReactions()))
+        self.reactions = dict.fromkeys(x.getId() for x in model.getListOfReactions())
+        self.ids = dict.fromkeys([*self.species, *(x.getId() for x in quantities), *self.reactions])
 
-        rules = _with_math(model.getListOfRules())
+        rules = with_math(model.getListOfRules())
         self._rates = {x.getVariable(): self.math(x) for x in rules if x.isRate()}
         assigned = {x.getVariable(): self.math(x) for x in rules if x.isAssignment()}
         assigned |= {
@@ -65,12 +65,12 @@ class Equations:
             if x.isSetStoichiometryMath()
         }
         starts = {
-            x.getSymbol(): self.math(x) for x in _with_math(model.getListOfInitialAssignments())
+            x.getSymbol(): self.math(x) for x in with_math(model.getListOfInitialAssignments())
         }
         jumping = {
             x.getVariable()
             for event in model.getListOfEvents()
-            for x in _with_math(event.getListOfEventAssignments())
+            for x in with_math(event.getListOfEventAssignments())
         }
         self._set = {*self._rates, *assigned, *starts, *jumping}
         self.formulae |= {symbol(name): x for name, x in assigned.items()}
@@ -250,7 +250,7 @@ def _assume(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def _with_math(elements: Iterable[Any]) -> list[Any]:
+def with_math(elements: Iterable[Any]) -> list[Any]:
     """From Level 3 Version 2 an element may lack its formula, and then has no effect."""
     return [x for x in elements if x.isSetMath()]
 
@@ -279,7 +279,7 @@ def _functions(model: Any) -> dict[str, tuple[list[Expression], Expression]]:
 
 
 def _refuse_unsupported(model: Any) -> None:
-    for rule in _with_math(model.getListOfRules()):
+    for rule in with_math(model.getListOfRules()):
         if rule.isAlgebraic():
             raise unsupported("an algebraic rule", rule)
     for reaction in model.getListOfReactions():

@@ -1,5 +1,7 @@
-"""How a file is refused."""
+"""How a file or an id is refused."""
 
+import difflib
+from collections.abc import Sequence
 from typing import Any
 
 
@@ -23,3 +25,13 @@ def describe(element: Any) -> str:
 
 def unsupported(feature: str, element: Any) -> Unsupported:
     return Unsupported(f"The model uses {feature}, which is not supported: {describe(element)}.")
+
+
+def check_id(
+    name: Any, user: str, known: Sequence[str], kind: str, error: type[Exception] = ValueError
+) -> None:
+    if name not in known:
+        local = [x for x in known if x.partition(".")[2] == name]
+        close = local[:3] or difflib.get_close_matches(str(name), known)
+        hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+        raise error(f"{user} names {name!r}, which is not {kind}.{hint}")

@@ -1,8 +1,8 @@
 """The events of a model: their triggers as conditions, and their assignments as updates."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,7 @@ from mprk_jax.core.tracing import is_concrete
 from mprk_jax.core.vector import Scalar
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
-from mprk_jax.sbml.equations import Equations
-from mprk_jax.sbml.errors import describe, unsupported
+from mprk_jax.sbml.equations import Equations, with_math
 from mprk_jax.sbml.expression import ONE, Expression, apply, symbol
 from mprk_jax.sbml.operations import LOGIC
 from mprk_jax.sbml.program import Program
@@ -22,18 +21,23 @@ from mprk_jax.sbml.program import Program
 State = Float[Array, " n"]
 
 
-class Jump:
-    """One event of the file. Its functions take the coefficients as `args`."""
+class Definition(NamedTuple):
+    """An event of the file, in terms of the inputs `t`, `y`, `then` and `constants`."""
 
-    def __init__(self, event: Any, equations: Equations, coefficients: Coefficients) -> None:
-        trigger, is_new = event.getTrigger(), event.getLevel() > 2
-        self.name = describe(event)
-        self.starts_true = trigger.getInitialValue() if is_new else True
-        self.persistent = trigger.getPersistent() if is_new else True
-        self.latched = event.getUseValuesFromTriggerTime()
-        truth = ex.as_truth(equations.running([equations.math(trigger)])[0])
-        self._trigger = Program(coefficients.extract([truth, _margin(truth)], exact=True))
-        self._after = Program(coefficients.extract(_after(event, equations), exact=True))
+    trigger: Expression
+    after: list[Expression]
+    starts_true: bool
+    persistent: bool
+    latched: bool
+
+
+class Jump:
+    """An event that can be evaluated. Its functions take the coefficients as `args`."""
+
+    def __init__(self, event: Definition, coefficients: Coefficients) -> None:
+        trigger, after, self.starts_true, self.persistent, self.latched = event
+        self._trigger = Program(coefficients.extract([trigger, _margin(trigger)], exact=True))
+        self._after = Program(coefficients.extract(after, exact=True))
 
     def holds(self, t: Scalar, y: State, args: Any) -> Any:
         return self._trigger(t=t, y=y, args=args)[0] != 0
@@ -52,15 +56,19 @@ class Jump:
         return after if self.persistent else jnp.where(self.holds(t, y, args), after, y)
 
 
-def read_events(model: Any, equations: Equations, coefficients: Coefficients) -> list[Jump]:
+def read_events(model: Any, equations: Equations) -> Iterator[Definition]:
     """The events that can change something."""
-    return [
-        Jump(event, equations, coefficients)
-        for event in model.getListOfEvents()
-        if event.isSetTrigger()
-        and event.getTrigger().isSetMath()
-        and any(x.isSetMath() for x in event.getListOfEventAssignments())
-    ]
+    for event in model.getListOfEvents():
+        trigger, is_old = event.getTrigger(), event.getLevel() < 3
+        assignments = with_math(event.getListOfEventAssignments())
+        if trigger is not None and trigger.isSetMath() and assignments:
+            yield Definition(
+                trigger=ex.as_truth(equations.running([equations.math(trigger)])[0]),
+                after=_after(assignments, equations),
+                starts_true=is_old or trigger.getInitialValue(),
+                persistent=is_old or trigger.getPersistent(),
+                latched=event.getUseValuesFromTriggerTime(),
+            )
 
 
 def _margin(truth: Expression) -> Expression:
@@ -89,23 +97,17 @@ def _margin(truth: Expression) -> Expression:
     return ex.fold([truth], lambda x: x.operands if x.operation in LOGIC else (), combine)[0]
 
 
-def _after(event: Any, equations: Equations) -> list[Expression]:
-    """The state after `event`, from the present one, `y`, and the one its formulae read, `then`.
+def _after(assignments: list[Any], equations: Equations) -> list[Expression]:
+    """The state after an event, from the present one, `y`, and the one its formulae read, `then`.
 
     A compartment that changes size keeps the amounts in it.
     """
     now = {name: ex.entry("y", i) for i, name in enumerate(equations.states)}
     then = {ex.entry("y", i): ex.entry("then", i) for i in range(len(now))}
-    after, sizes = dict(now), {}
-    for name in now.keys() & equations.sizes.keys():
-        sizes[name] = equations.sizes[name]
+    after, sizes = dict(now), {name: x for name, x in equations.sizes.items() if name in now}
     sizes = dict(zip(sizes, equations.running(sizes.values()), strict=True))
-    for assignment in event.getListOfEventAssignments():
-        if not assignment.isSetMath():
-            continue
+    for assignment in assignments:
         name = assignment.getVariable()
-        if name not in now:
-            raise unsupported("an event that assigns to what a rule defines", event)
         (value,) = ex.replace(equations.running([equations.math(assignment)]), then)
         after[name] = value if equations.stored[name] is symbol(name) else value * sizes[name]
     changed = {now[name]: ex.as_number(x) for name, x in after.items()}

@@ -1,6 +1,5 @@
 """`load`, and the model that it returns."""
 
-import difflib
 import functools
 import math
 import os
@@ -17,8 +16,11 @@ from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.tracing import is_concrete
 from mprk_jax.sbml import document, infix, text
 from mprk_jax.sbml import expression as ex
+from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.dynamics import Dynamics
 from mprk_jax.sbml.equations import Equations
+from mprk_jax.sbml.errors import check_id
+from mprk_jax.sbml.events import read_events
 from mprk_jax.sbml.expression import Expression, symbol
 from mprk_jax.sbml.program import Program
 
@@ -68,23 +70,20 @@ class Model:
 
     def __init__(self, source: str, path: Path | None, free: Iterable[str]) -> None:
         owner = document.parse(source, path)
-        self._equations = equations = Equations(owner.getModel())
-        self._dynamics = Dynamics(owner.getModel(), equations, lambda x: self.start(x).constants)
-        self.ids, self.species = tuple(equations.ids), equations.species
-        self.settable, self.variables = tuple(equations.stored), self._dynamics.variables
-        self._starter = functools.lru_cache(64)(self._plan_start)
-        self._reader = functools.cache(lambda *xs: Program(equations.running(xs)))
-
+        self.equations = equations = Equations(owner.getModel())
+        self._events = list(read_events(owner.getModel(), equations))
         chosen = [free] if isinstance(free, str) else list(free)
         for name in chosen:
-            self._check_id(name, "`free`", self.species, "a species")
+            check_id(name, "`free`", equations.species, "a species")
         self._made_from = source, path, chosen
-        starts = equations.at_start([equations.stored[x] for x in equations.states], {})
-        self.free = frozenset(
-            name
-            for name, x in zip(equations.states, starts, strict=True)
-            if name in chosen or name not in self.species or (x.operation == "number" and x.value < 0)
+        self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
+        self.dynamics = Dynamics(
+            equations, self._events, self.free, {}, lambda x: {"constants": self.start(x).constants}
         )
+        self.ids, self.species = tuple(equations.ids), equations.species
+        self.settable, self.variables = tuple(equations.stored), self.dynamics.variables
+        self._starter = functools.lru_cache(64)(self._plan_start)
+        self.reader = functools.cache(lambda *xs: Program(equations.running(xs)))
 
     def __reduce__(self) -> Any:
         return Model, self._made_from
@@ -95,24 +94,34 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The parameters that have a value of their own, which no formula sets, by id."""
-        return dict(self._equations.parameters)
+        return dict(self.equations.parameters)
+
+    @functools.cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """What is shown by default: the species, and the parameters and sizes that vary."""
+        equations = self.equations
+        others = [x for x in self.ids if x not in equations.reactions]
+        running = equations.running(map(symbol, others))
+        varies = Coefficients({}).varies
+        changing = [name for name, x in zip(others, running, strict=True) if varies(x)]
+        return tuple(dict.fromkeys([*self.species, *changing] or others))
 
     @property
     def system(self) -> Any:
         """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
-        return self._dynamics.system(self.free)
+        return self.dynamics.system
 
-    @functools.cached_property
+    @property
     def events(self) -> tuple[Any, ...]:
         """The events, for `solve`."""
-        return self._dynamics.events()
+        return self.dynamics.events
 
     @property
     def y0(self) -> Float[Array, " n"]:
         """The state at time 0, after the events that are due then."""
         y, constants = self.start()
         with jax.ensure_compile_time_eval():
-            return self._dynamics.begin(as_floats("y0", y), self.arguments(constants))
+            return self.dynamics.begin(as_floats("y0", y), self.arguments(constants))
 
     def start(self, values: Any = None) -> Start:
         """The start with `values` by id, from which initial assignments are worked out again."""
@@ -126,7 +135,7 @@ class Model:
 
     def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
         """The `args` of `system` and `events` that go with the constants of a `Start`."""
-        return as_floats("constants", self._dynamics.coefficients(constants=constants))
+        return as_floats("constants", self.dynamics.coefficients(constants=constants))
 
     def simulate(
         self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
@@ -149,6 +158,10 @@ class Model:
             raise ValueError("Pass `values` or `start`, but not both.")
         return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
 
+    def specialise(self, constants: dict[Expression, Expression]) -> Dynamics:
+        """The dynamics with every constant replaced. Its `args` are their inputs, by name."""
+        return Dynamics(self.equations, self._events, self.free, constants, dict)
+
     def formulae(
         self,
         texts: Iterable[str | float],
@@ -165,8 +178,8 @@ class Model:
         meaning |= {symbol(name): infix.parse(x) for name, x in (definitions or {}).items()}
         roots = ex.expand(map(infix.parse, texts), meaning | inputs)
         for name in ex.ids(roots):
-            self._check_id(name, "A formula", self.ids, "an id of the model")
-        program = Program(self._equations.running(roots))
+            check_id(name, "A formula", self.ids, "an id of the model")
+        program = Program(self.equations.running(roots))
 
         def evaluate(t: Any, y: Any, constants: Any, extra: Any = None) -> Array:
             more = {} if extra is None else {"extra": as_floats("extra", extra)}
@@ -175,16 +188,16 @@ class Model:
         return evaluate
 
     def _plan_start(self, names: tuple[str, ...]) -> Program:
-        equations = self._equations
+        equations = self.equations
         for name in names:
-            self._check_id(name, "An override", self.ids, "an id of the model")
+            check_id(name, "An override", self.ids, "an id of the model")
             if name not in equations.stored:
                 raise ValueError(f"{name!r} cannot be set, because a rule or a rate law defines it.")
         given = {name: ex.entry("given", i) for i, name in enumerate(names)}
         stored = [equations.stored[name] for name in equations.states + equations.constants]
         roots = equations.at_start(stored, given)
         count = len(equations.states)
-        needed = roots[:count] + [roots[count + i] for i in sorted(self._dynamics.reads)]
+        needed = roots[:count] + [roots[count + i] for i in sorted(self.dynamics.reads)]
         if missing := [name.partition(" ")[0] for name in ex.ids(needed)]:
             raise ValueError(
                 f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
@@ -193,14 +206,13 @@ class Model:
         unknown: dict[Expression, Expression] = {symbol(x): ex.number(math.nan) for x in ex.ids(roots)}
         return Program([ex.ZERO] * (not count) + ex.replace(roots, unknown))
 
-    def _check_id(
-        self, name: Any, user: str, known: Sequence[str], kind: str, error: Any = ValueError
-    ) -> None:
-        if name not in known:
-            local = [x for x in known if x.partition(".")[2] == name]
-            close = local[:3] or difflib.get_close_matches(str(name), known)
-            hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
-            raise error(f"{user} names {name!r}, which is not {kind}.{hint}")
+
+def _signed(equations: Equations) -> set[str]:
+    """The variables that are not species, or that the file itself starts below zero."""
+    starts = equations.at_start([equations.stored[x] for x in equations.states], {})
+    pairs = zip(equations.states, starts, strict=True)
+    negative = {name for name, x in pairs if x.operation == "number" and x.value < 0}
+    return negative | set(equations.states).difference(equations.species)
 
 
 def _as_value(name: str, value: Any) -> Any:

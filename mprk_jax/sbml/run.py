@@ -1,0 +1,125 @@
+"""`Model.simulate`, and what it returns."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.api.solution import Solution
+from mprk_jax.core.inputs import as_floats, require
+from mprk_jax.core.optional import import_extra
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.integrate.status import OverdrawnWarning, never_throw
+from mprk_jax.sbml.equations import amount_of, concentration_of
+from mprk_jax.sbml.errors import check_id
+from mprk_jax.sbml.expression import ONE, Expression, symbol
+
+Values = Float[Array, "*batch times"]
+
+
+class Run(Solution):
+    """A `Solution` that gives any id of its model. `ys` holds `model.variables`.
+
+    Attributes:
+        constants: the values that never change, as in a `Start`.
+    """
+
+    constants: Float[Array, "*batch constants"]
+    model: Any = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Values:
+        """The id at each time, as the model's formulae see it."""
+        if not isinstance(name, str):
+            return super().__getitem__(name)
+        return self.table([name])[..., 0]
+
+    def amount(self, name: str) -> Values:
+        check_id(name, "`amount`", self.model.species, "a species", KeyError)
+        return self._read([amount_of(name)])[..., 0]
+
+    def concentration(self, name: str) -> Values:
+        check_id(name, "`concentration`", self.model.species, "a species", KeyError)
+        return self._read([concentration_of(name)])[..., 0]
+
+    def table(self, ids: Iterable[str]) -> Float[Array, "*batch times ids"]:
+        """`run[id]` for several ids at once."""
+        ids = list(ids)
+        for name in ids:
+            check_id(name, "`run[...]`", self.model.ids, "an id of the model", KeyError)
+        return self._read(map(symbol, ids))
+
+    def to_dataframe(self, ids: Iterable[str] | None = None) -> Any:
+        """`ids` against time. By default, the species and whatever else varies."""
+        pandas = import_extra("pandas", "pandas")
+        ids = list(self.model.outputs if ids is None else ids)
+        shown = dataclasses.replace(self, ys=self.table(ids), species=tuple(ids))
+        del pandas
+        return Solution.to_dataframe(shown)
+
+    def plot(self, species: Any = None, **options: Any) -> Any:
+        """Draw some ids against time: by default, the species and whatever else varies."""
+        chosen = [species] if isinstance(species, str | int) else species
+        ids = self.model.outputs if chosen is None else chosen
+        ids = tuple(x if isinstance(x, str) else self.model.variables[x] for x in ids)
+        shown = dataclasses.replace(self, ys=self.table(ids), species=ids)
+        ax = Solution.plot(shown, None if chosen is None else ids, **options)
+        ax.set_ylabel("value")
+        return ax
+
+    def _read(self, roots: Iterable[Expression]) -> Float[Array, "*batch times ids"]:
+        constants = np.asarray(self.constants) if is_concrete(self.constants) else self.constants
+        values = self.model.reader(*roots)(t=self.ts, y=self.ys, constants=constants[..., None, :])
+        return as_floats("values", values, self.ys.dtype)
+
+
+def simulate(model: Any, ts: Any, start: Any, scheme: Any, options: dict[str, Any]) -> Run:
+    y0, constants = as_floats("start.y", start.y), as_floats("start.constants", start.constants)
+    ts = as_floats("ts", ts, y0.dtype, ndim=1)
+    require("ts", ts, lambda t: t >= 0, "0 or later, as the model starts at time 0")
+    xp: Any = np if is_concrete(ts) else jnp
+    from_zero = xp.concatenate([xp.zeros(1, ts.dtype), xp.asarray(ts)])
+    throw = options.get("throw", True) and not never_throw.value
+    if throw and is_concrete(y0):
+        _check_start(model, np.asarray(y0))
+    if options.get("atol") is not None:
+        options["atol"] = _in_amounts(model, options["atol"], start)
+
+    def run(free: Iterable[str]) -> Solution:
+        args = model.arguments(start.constants)
+        return model.dynamics.solve(y0, from_zero, args, scheme, free=free, **options)
+
+    solution = run(())
+    fields = {x.name: getattr(solution, x.name) for x in dataclasses.fields(solution)}
+    fields |= {name: jax.tree.map(_later, fields[name]) for name in ("ts", "ys", "moved")}
+    return Run(**fields, constants=constants, model=model)
+
+
+def _later(x: Array) -> Array:
+    return as_floats("ys", np.asarray(x)[1:]) if is_concrete(x) else x[1:]
+
+
+def _check_start(model: Any, y0: np.ndarray) -> None:
+    for name, value in zip(model.variables, y0, strict=True):
+        if not np.isfinite(value):
+            raise ValueError(f"{name!r} starts at {value}. Check the values that set it.")
+        if value < 0 and name not in model.free:
+            raise ValueError(
+                f"The species {name!r} starts below zero. If it may be negative, load the model "
+                f"with `free=[{name!r}]`."
+            )
+
+
+def _in_amounts(model: Any, atol: Any, start: Any) -> Any:
+    """A tolerance on the ids as formulae see them, as one on the variables."""
+    if hasattr(atol, "items"):
+        atol = model.system.as_state("atol", dict(atol.items()))
+    stored, sizes = model.equations.stored, model.equations.sizes
+    scales = [sizes[x] if stored.get(x) is amount_of(x) and x in sizes else ONE for x in model.variables]
+    size = model.reader(*scales)(t=0.0, y=start.y, constants=start.constants)
+    return as_floats("atol", atol) * abs(size)
