@@ -62,6 +62,7 @@ class Model:
     Attributes:
         ids: every id that has a value. A local parameter is "reaction.parameter".
         species: the ids of the species.
+        names: the names that the file gives them, by id.
         settable: the ids that can be overridden: those that no rule or rate law defines.
         variables: the ids of the entries of the state. A species is held as its amount,
             unless a rate rule sets its concentration.
@@ -69,9 +70,10 @@ class Model:
     """
 
     def __init__(self, source: str, path: Path | None, free: Iterable[str]) -> None:
-        owner = document.parse(source, path)
-        self.equations = equations = Equations(owner.getModel())
-        self._events = list(read_events(owner.getModel(), equations))
+        owner = document.parse(source, path)  # The model is freed with it.
+        model = owner.getModel()
+        self.equations = equations = Equations(model)
+        self._events = list(read_events(model, equations))
         chosen = [free] if isinstance(free, str) else list(free)
         for name in chosen:
             check_id(name, "`free`", equations.species, "a species")
@@ -81,6 +83,8 @@ class Model:
             equations, self._events, self.free, {}, lambda x: {"constants": self.start(x).constants}
         )
         self.ids, self.species = tuple(equations.ids), equations.species
+        named = [*model.species, *model.parameters, *model.compartments, *model.reactions]
+        self.names = {x.getId(): x.getName() for x in named if x.getName()}
         self.settable, self.variables = tuple(equations.stored), self.dynamics.variables
         self._starter = functools.lru_cache(64)(self._plan_start)
         self.reader = functools.cache(lambda *xs: Program(equations.running(xs)))

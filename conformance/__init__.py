@@ -1,0 +1,1 @@
+"""Scores against published test suites, which are not distributed here."""

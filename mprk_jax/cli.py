@@ -1,0 +1,200 @@
+"""The command line, `mprk-jax`."""
+
+import argparse
+import contextlib
+import importlib
+import math
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from mprk_jax.core import tables
+from mprk_jax.core.optional import import_extra
+
+PATIENCE = 1.0
+"""The seconds of work after which a terminal is shown its progress."""
+
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            _check_outputs(arguments)
+            _configure_jax()
+            return arguments.run(arguments) or 0
+        except BrokenPipeError:  # As with `| head`. Python would complain again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        except (ValueError, ImportError, RuntimeError, MemoryError) as error:
+            _say("error", str(error) or "There is not enough memory.")
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+    return 1
+
+
+def _simulate(arguments: argparse.Namespace) -> None:
+    from mprk_jax import sbml
+    from mprk_jax.sbml.errors import check_id
+
+    with _progress("Reading the model"):
+        model = sbml.load(arguments.model, free=arguments.free)
+    ids = arguments.show or model.outputs
+    for name in ids:
+        check_id(name, "--show", model.ids, "an id of the model")
+    ts = np.linspace(0, arguments.to, arguments.points)
+    options = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_steps")}
+    with _progress(f"Compiling and solving for {len(model.variables)} variables"):
+        run = model.simulate(ts, dict(arguments.set), **options)
+        values = np.asarray(run.table(ids))
+
+    header = [model.names.get(x, x) for x in ids] if arguments.names else list(ids)
+    header.insert(0, "(time)" if "time" in header else "time")
+    is_tsv = arguments.out is not None and arguments.out.suffix.lower() == ".tsv"
+    with tables.opened(arguments.out) as file:
+        rows = map(np.ndarray.tolist, np.column_stack([ts, values]))
+        tables.write(file, header, rows, "\t" if is_tsv else ",")
+    if arguments.plot:
+        with _progress("Drawing"):
+            figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+            run.plot(arguments.show or None, ax=figure.subplots())
+            figure.savefig(arguments.plot, dpi=150)
+
+
+def _fit(arguments: argparse.Namespace) -> int | None:
+    return importlib.import_module("mprk_jax.petab.command").run(arguments)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message}. See `{self.prog} --help`.")
+        sys.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser("mprk-jax", description="Simulate and fit kinetic models.")
+    commands = parser.add_subparsers(required=True, metavar="{simulate,fit}")
+    positive = _number(float, "a positive number", lambda x: 0 < x < math.inf)
+    count = _number(int, "a whole number from 1", lambda x: x >= 1)
+
+    about = "Write the time course of an SBML model as a table."
+    simulate = commands.add_parser("simulate", help=about, description=about)
+    simulate.set_defaults(run=_simulate)
+    add: Any = simulate.add_argument
+    add("model", type=Path, metavar="MODEL", help="an SBML file, which may be gzipped")
+    add("--to", type=positive, required=True, metavar="T", help="the end time; the start is 0")
+    points = _number(int, "a whole number from 2", lambda x: x >= 2)
+    add("--points", type=points, default=101, metavar="N", help="rows, 101 by default")
+    repeated: dict[str, Any] = {"action": "extend", "default": []}
+    add("--set", type=_setting, metavar="ID=VALUE", help="a parameter or a start", **repeated)
+    repeated |= {"type": lambda text: [x.strip() for x in text.split(",")], "metavar": "ID,..."}
+    add("--show", help="the columns; by default the species and all else that varies", **repeated)
+    add("--free", help="species that may be negative", **repeated)
+    add("--names", action="store_true", help="head the columns with names in place of ids")
+    add("--rtol", type=positive, help="the relative tolerance, 1e-6 by default")
+    add("--atol", type=_number(float, "0 or more", lambda x: x >= 0), help="the absolute one")
+    add("--max-steps", type=count, metavar="N", help="the most steps")
+
+    about = "Estimate the parameters of a PEtab problem."
+    fit = commands.add_parser("fit", help=about, description=about)
+    fit.set_defaults(run=_fit)
+    add = fit.add_argument
+    add("problem", type=Path, metavar="PROBLEM", help="the problem's YAML file")
+    add("--starts", type=count, metavar="N", help="the number of starting points")
+    add("--seed", type=int, default=0, metavar="N", help="the seed of those points")
+    add("--intervals", action="store_true", help="add confidence intervals")
+
+    for add in (simulate.add_argument, fit.add_argument):
+        add("--out", type=Path, metavar="FILE", help="the table; by default, standard output")
+        add("--plot", type=Path, metavar="FILE", help="a picture: .png, .pdf or .svg")
+    return parser
+
+
+def _number(kind: type, what: str, holds: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if holds(value := kind(text)):
+                return value
+        raise argparse.ArgumentTypeError(f"must be {what}, but is {text!r}")
+
+    return convert
+
+
+def _setting(text: str) -> list[tuple[str, float]]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be ID=VALUE, but is {text!r}")
+    return [(name.strip(), _number(float, "a number such as 1.5e-3", math.isfinite)(value))]
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Find now what would otherwise fail only after the work."""
+    taken = {(arguments.model if "model" in arguments else arguments.problem).resolve()}
+    for path in filter(None, (arguments.out, arguments.plot)):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"{path} must be a file in a folder that exists.")
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is named twice, and would be overwritten.")
+        taken.add(path.resolve())
+    if arguments.plot:
+        canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
+        if arguments.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
+            raise ValueError(f"{arguments.plot} must end in .png, .pdf, .svg or the like.")
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.__version_info__ < (0, 12):
+        os.environ.setdefault("XLA_FLAGS", _WHOLE_LOOPS)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # With no home, nothing is kept.
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mprk_jax"
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@contextlib.contextmanager
+def _progress(task: str) -> Iterator[None]:
+    """Show a terminal the task and its seconds so far, on a line that is then erased."""
+    done, start = threading.Event(), time.monotonic()
+
+    def show() -> None:
+        line = ""
+        while not done.wait(0.2 if line else PATIENCE):
+            line = f"{task}: {time.monotonic() - start:.0f} s "
+            print(line, end="\r", file=sys.stderr, flush=True)
+        if line:
+            print(" " * len(line), end="\r", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show if sys.stderr.isatty() else None, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _say(kind: str, message: object) -> None:
+    line = "".join(x if x.isprintable() else "?" for x in " ".join(str(message).split()))
+    print(f"mprk-jax: {kind}: {line}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
