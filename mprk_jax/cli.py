@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _simulate(arguments: argparse.Namespace) -> None:
-    from mprk_jax import sbml
+    sbml = importlib.import_module("mprk_jax.sbml")
     from mprk_jax.sbml.errors import check_id
 
     with _progress("Reading the model"):

@@ -1,10 +1,14 @@
 """Models in SBML: `load` turns a file into a system, its events and its outputs."""
 
-from mprk_jax.core.optional import import_extra
+try:
+    import libsbml  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "Reading SBML needs libsbml: `pip install python-libsbml`, or install mprk_jax with its "
+        "`sbml` extra."
+    ) from error
 
-import_extra("libsbml", "sbml")
-
-from mprk_jax.sbml.errors import Unsupported  # noqa: E402
-from mprk_jax.sbml.model import Model, load  # noqa: E402
+from mprk_jax.sbml.errors import Unsupported
+from mprk_jax.sbml.model import Model, load
 
 __all__ = ["Model", "Unsupported", "load"]

@@ -28,8 +28,7 @@ _HARMLESS = (
     *range(20401, 20422),  # Definitions of units.
     *(20502, 20507, 20508, 20509, 20608, 20701),  # The units of elements.
     *range(21001, 21010),  # Constraints, which change no result.
-    21121,  # A rate law reads a species that is not listed as a modifier.
-    21131,  # So does a stoichiometry.
+    21131,  # A stoichiometry reads a species that is not listed as a modifier.
 )
 _DRAWINGS = ("layout", "render", "groups")
 
@@ -85,7 +84,16 @@ def _refuse_packages(document: Any) -> None:
             raise unsupported(f"the package {name}", model)
 
 
-def _check(document: Any) -> None:
+def _check(original: Any) -> None:
+    # libsbml's search for circles takes minutes on a chain of 1,000 rules. It is given a copy
+    # without formulae, which are checked as they are translated.
+    document, zero = original.clone(), libsbml.parseL3Formula("0")
+    model = document.getModel()
+    laws = [x.getKineticLaw() for x in model.reactions if x.isSetKineticLaw()]
+    for element in (*model.rules, *model.initial_assignments, *laws):
+        element.setMath(zero)
+    for function in model.function_definitions:
+        function.setMath(libsbml.parseL3Formula("lambda(0)"))
     for category in _UNCHECKED:
         document.setConsistencyChecks(category, False)
     # libsbml stops at the first kind of check that finds an error, though it be harmless.

@@ -1,7 +1,6 @@
 """What a flat SBML model means: its variables, their starts and their rates."""
 
 import collections
-import graphlib
 import math
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,6 +11,7 @@ import libsbml
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.errors import Unsupported, describe, unsupported
 from mprk_jax.sbml.expression import ONE, TIME, ZERO, Expression, number, symbol
+from mprk_jax.sbml.functions import Functions
 from mprk_jax.sbml.mathml import rate_of, translate
 
 
@@ -50,7 +50,7 @@ class Equations:
         self.initial: dict[Expression, Expression] = {}
         self.sizes: dict[str, Expression] = {}
         self.species = tuple(x.getId() for x in model.getListOfSpecies())
-        self._functions = _functions(model)
+        self._functions = Functions(model.getListOfFunctionDefinitions())
         references = [x for x in _references(model) if x.isSetId()]
         quantities = [*model.getListOfCompartments(), *model.getListOfParameters(), *references]
         self.reactions = dict.fromkeys(x.getId() for x in model.getListOfReactions())
@@ -97,6 +97,13 @@ class Equations:
             for array, names in (("y", self.states), ("constants", self.constants))
             for i, name in enumerate(names)
         }
+        try:
+            for meaning in (self._running, self.formulae | self.initial):
+                ex.expand(map(symbol, self.ids), meaning)
+        except ex.Circular as error:
+            setters = (model.getRule, model.getInitialAssignment, model.getReaction)
+            found = (x for name in error.ids for get in setters if (x := get(name)) is not None)
+            raise ValueError(f"{error} See the {describe(next(found))}.") from None
 
     def math(self, element: Any, local: dict[Expression, Expression] | None = None) -> Expression:
         """The formula of a libsbml element, whose ids must exist."""
@@ -259,23 +266,6 @@ def _references(model: Any) -> Iterator[Any]:
     for reaction in model.getListOfReactions():
         yield from reaction.getListOfReactants()
         yield from reaction.getListOfProducts()
-
-
-def _functions(model: Any) -> dict[str, tuple[list[Expression], Expression]]:
-    """The model's functions, each translated after those that it calls."""
-    defined = {x.getId(): x for x in model.getListOfFunctionDefinitions() if x.isSetBody()}
-    calls = {}
-    for name, x in defined.items():
-        trees = [x.getBody()]
-        for tree in trees:
-            trees.extend(map(tree.getChild, range(tree.getNumChildren())))
-        calls[name] = {t.getName() for t in trees if t.isUserFunction()} & defined.keys()
-    functions: dict[str, tuple[list[Expression], Expression]] = {}
-    for name in graphlib.TopologicalSorter(calls).static_order():
-        x = defined[name]
-        arguments = [symbol(x.getArgument(i).getName()) for i in range(x.getNumArguments())]
-        functions[name] = arguments, translate(x.getBody(), describe(x), functions)
-    return functions
 
 
 def _refuse_unsupported(model: Any) -> None:

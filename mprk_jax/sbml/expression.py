@@ -117,8 +117,8 @@ class Circular(ValueError):
 
     def __init__(self, nodes: list[Any]) -> None:
         names = [x.value for x in nodes if x.operation == "id"]
-        ids = list(dict.fromkeys(name.partition(" ")[0] for name in names))
-        super().__init__(f"The model defines {' and '.join(map(repr, ids))} in a circle.")
+        self.ids = list(dict.fromkeys(name.partition(" ")[0] for name in names))
+        super().__init__(f"The model defines {' and '.join(map(repr, self.ids[:5]))} in a circle.")
 
 
 def fold(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import libsbml
@@ -13,18 +13,18 @@ from mprk_jax.sbml.expression import (
     ONE,
     TIME,
     TRUE,
+    ZERO,
     Expression,
     apply,
     fold,
     number,
     operands_of,
     rebuild,
-    replace,
     symbol,
 )
 
-Functions = Mapping[str, tuple[Sequence[Expression], Expression]]
-"""For each function of a model, its arguments and its body."""
+Call = Callable[[str, list[Expression], str], Expression]
+"""Gives the value of a model's function, from its name, its arguments and where it is called."""
 
 
 def rate_of(name: str) -> Expression:
@@ -32,7 +32,7 @@ def rate_of(name: str) -> Expression:
     return symbol(f"{name} rate")
 
 
-def translate(tree: Any, where: str, functions: Functions | None = None) -> Expression:
+def translate(tree: Any, where: str, call: Call) -> Expression:
     """The libsbml `ASTNode` as an expression in ids. A message names `where` it stands."""
     trees, children = [tree], []
     for node in trees:
@@ -41,7 +41,7 @@ def translate(tree: Any, where: str, functions: Functions | None = None) -> Expr
         trees.extend(below)
 
     def combine(i: int, operands: list[Expression]) -> Expression:
-        return _translate(trees[i], operands, where, functions or {})
+        return _translate(trees[i], operands, where, call)
 
     return fold([0], children.__getitem__, combine)[0]
 
@@ -59,7 +59,7 @@ def _operands(node: Any) -> list[Any]:
         later.extend(below[:0:-1])
 
 
-def _translate(node: Any, x: list[Expression], where: str, functions: Functions) -> Expression:
+def _translate(node: Any, x: list[Expression], where: str, call: Call) -> Expression:
     kind, name = node.getType(), node.getName()
     if node.isNumber():
         if kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
@@ -71,15 +71,7 @@ def _translate(node: Any, x: list[Expression], where: str, functions: Functions)
     if kind in _CONSTANTS:
         return _CONSTANTS[kind]
     if kind == libsbml.AST_FUNCTION:
-        if name not in functions:
-            raise ValueError(f"The {where} calls {name!r}, but no such function is defined.")
-        arguments, body = functions[name]
-        check_count(name, x, (len(arguments),), where)
-        rates = {
-            rate_of(a.value): rate_of(b.value if b.operation == "id" else "a formula")
-            for a, b in zip(arguments, x, strict=True)
-        }
-        return replace([body], dict(zip(arguments, x, strict=True)) | rates)[0]
+        return call(name, x, where)
     if kind == libsbml.AST_FUNCTION_RATE_OF:
         if len(x) != 1 or x[0].operation != "id":
             raise ValueError(f"`rateOf` takes one id, but the {where} gives it something else.")
@@ -158,7 +150,10 @@ def _log(*x: Expression) -> Expression:
 def _root(*x: Expression) -> Expression:
     if len(x) == 1 or x[0].value == 2:
         return apply("sqrt", x[-1])
-    return apply("power", x[1], ONE / x[0])
+    degree, base = x
+    is_odd = apply("equal", apply("abs", apply("fmod", degree, number(2))), ONE)
+    sign = apply("where", _all(is_odd, apply("less", base, ZERO)), -ONE, ONE)
+    return sign * apply("power", sign * base, ONE / degree)
 
 
 _all = _logic("logical_and", TRUE)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from pathlib import Path
@@ -18,22 +19,29 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WHOLE = r"\s*[-+]?\d+\s*"
+_REAL = r"\s*[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)\s*"
+_NUMBER = re.compile(
+    rf"(real|double):{_REAL}|integer:{_WHOLE}|rational:{_WHOLE}\|{_WHOLE}"
+    rf"|e-notation:{_REAL}\|{_WHOLE}",
+    re.ASCII | re.IGNORECASE,
+)
 _DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
 
 
 def read(path: Path) -> str:
     """The text of a file, which may be compressed with gzip."""
     with path.open("rb") as file:
-        try:
-            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            data = source.read(MAX_BYTES + 1)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"The gzip file is damaged or cut short: {error}.") from None
-    return decode(data)
+        return decode(file.read(MAX_BYTES + 1))
 
 
 def decode(data: bytes) -> str:
     """The text in the encoding that its first bytes show, or else that it declares."""
+    if data.startswith(b"\x1f\x8b") and len(data) <= MAX_BYTES:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"The gzip file is damaged or cut short: {error}.") from None
     _check_size(len(data))
     if data.startswith(b"PK\x03\x04"):
         raise ValueError("This is a zip or COMBINE archive, not SBML. Unpack the model from it.")
@@ -68,11 +76,12 @@ def screen(text: str) -> str:
     lines = "\n" * start[0].count("\n")
     text = f'<?xml version="1.0" encoding="UTF-8"?>{lines}{text[start.end() :]}'
     parser, open_elements = expat.ParserCreate(), list[int]()
+    number: list[str] = []
 
     def refuse(cause: str) -> None:
         raise ValueError(f"Line {parser.CurrentLineNumber} {cause}.")
 
-    def enter(name: str, _attributes: object) -> None:
+    def enter(name: str, attributes: dict[str, str]) -> None:
         name = name.rpartition(":")[2]
         if not open_elements and name != "sbml":
             refuse(f"begins <{name}> where <sbml> should be, so this is not SBML")
@@ -85,13 +94,29 @@ def screen(text: str) -> str:
                 refuse(f"has a formula of more than {MAX_OPERANDS:,} operands, which is the limit")
         inherited = open_elements[-1] if open_elements else 0
         open_elements.append(inherited or int(name == "math"))
+        if name == "cn" and inherited:
+            if attributes.get("base", "10").strip() != "10":
+                refuse("has a number that is not in base 10")
+            number[:] = [attributes.get("type", "real").strip(), ":"]
+            parser.CharacterDataHandler = number.append
+        elif number:
+            number.append("|")
+
+    def leave(name: str) -> None:
+        open_elements.pop()
+        if number and name.rpartition(":")[2] == "cn":
+            # libsbml reads as much of a number as it can, and so takes 0,5 for 0.
+            if not _NUMBER.fullmatch(written := "".join(number)):
+                refuse(f"has {written.partition(':')[2].strip()[:40]!r} for a number of type {number[0]}")
+            parser.CharacterDataHandler = None
+            number.clear()
 
     def doctype(_name: str, system: str | None, _public: str | None, internal: bool) -> None:
         if system or internal:
             refuse("has a DOCTYPE that can define entities, which are never expanded. Remove it")
 
     parser.StartElementHandler, parser.StartDoctypeDeclHandler = enter, doctype
-    parser.EndElementHandler = lambda _name: open_elements.pop()
+    parser.EndElementHandler = leave
     try:
         parser.Parse(text, False)
     except expat.ExpatError as error:
