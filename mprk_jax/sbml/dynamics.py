@@ -65,9 +65,10 @@ class Dynamics:
 
         return tuple(
             (LatchedEvent if x.latched and len(self._jumps) > 1 else Event)(
-                self._with_args(x.condition), self._with_args(x.update), direction=1
+                self._with_args(condition), self._with_args(update), direction=direction
             )
             for x in self._jumps
+            for condition, update, direction in x.causes
         )
 
     def solve(
@@ -78,16 +79,17 @@ class Dynamics:
         scheme: Any = None,
         *,
         free: Iterable[str] = (),
-        events: Iterable[Any] = (),
+        events: Any = None,
         **options: Any,
     ) -> Any:
         """`solve` from `ts[0] = 0`, with more variables `free` and more `events` if given."""
+        from mprk_jax.api.options import as_events
         from mprk_jax.api.solve import solve
 
         y0 = as_floats("y0", y0 if jnp.size(y0) else [0.0])
         y0 = self.begin(y0, self._as_coefficients(args, y0))
         system, scheme = self._system(self.free.union(free)), scheme or MPRosenbrock()
-        return solve(system, scheme, y0, ts, args, events=[*self.events, *events], **options)
+        return solve(system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options)
 
     def rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " fluxes"]:
         return self._rates(t=t, y=y, args=args).astype(y.dtype)

@@ -1,6 +1,5 @@
 """The events of a model: their triggers as conditions, and their assignments as updates."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +13,9 @@ from mprk_jax.core.vector import Scalar
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations, with_math
-from mprk_jax.sbml.expression import ONE, Expression, apply, symbol
-from mprk_jax.sbml.operations import LOGIC
+from mprk_jax.sbml.expression import FALSE, Expression, symbol
 from mprk_jax.sbml.program import Program
+from mprk_jax.sbml.triggers import Instant, margin, split
 
 State = Float[Array, " n"]
 
@@ -25,6 +24,8 @@ class Definition(NamedTuple):
     """An event of the file, in terms of the inputs `t`, `y`, `then` and `constants`."""
 
     trigger: Expression
+    lasting: Expression
+    instants: list[Instant]
     after: list[Expression]
     starts_true: bool
     persistent: bool
@@ -32,69 +33,73 @@ class Definition(NamedTuple):
 
 
 class Jump:
-    """An event that can be evaluated. Its functions take the coefficients as `args`."""
+    """An event that can be evaluated. Its functions take the coefficients as `args`.
+
+    Attributes:
+        causes: the `(condition, update, direction)` of each event of the solver that it needs.
+    """
 
     def __init__(self, event: Definition, coefficients: Coefficients) -> None:
-        trigger, after, self.starts_true, self.persistent, self.latched = event
-        self._trigger = Program(coefficients.extract([trigger, _margin(trigger)], exact=True))
-        self._after = Program(coefficients.extract(after, exact=True))
+        def program(*roots: Expression) -> Program:
+            return Program(coefficients.extract(roots, exact=True))
+
+        self.starts_true, self.persistent = event.starts_true, event.persistent
+        self.latched = event.latched
+        self._trigger, self._after = program(event.trigger), program(*event.after)
+        self._lasting = program(event.lasting, margin(event.lasting))
+        self.causes = [self._at_instant(program(*x)) for x in event.instants]
+        if event.lasting is not FALSE:
+            self.causes.append((self._condition, self.update, 1))
 
     def holds(self, t: Scalar, y: State, args: Any) -> Any:
         return self._trigger(t=t, y=y, args=args)[0] != 0
 
-    def condition(self, t: Scalar, y: State, args: Any) -> Scalar:
-        """Positive just where the trigger is true, and negative elsewhere, so never zero."""
-        truth, margin = self._trigger(t=t, y=y, args=args)
-        least = jnp.finfo(y.dtype).tiny ** 0.25
-        sign = 2 * truth - 1
-        return jnp.where(jnp.isfinite(margin), margin + sign * least, sign).astype(y.dtype)
-
     def update(self, t: Scalar, y: State, args: Any, then: State | None = None) -> State:
         """The state after the event, which was triggered in the state `then`."""
-        read = then if self.latched and then is not None else y
-        after = self._after(t=t, y=y, then=read, args=args).astype(y.dtype)
+        after = self._assign(t, y, args, then)
         return after if self.persistent else jnp.where(self.holds(t, y, args), after, y)
+
+    def _assign(self, t: Scalar, y: State, args: Any, then: State | None) -> State:
+        read = then if self.latched and then is not None else y
+        return self._after(t=t, y=y, then=read, args=args).astype(y.dtype)
+
+    def _condition(self, t: Scalar, y: State, args: Any) -> Scalar:
+        """Positive just where the trigger is true, and negative elsewhere, so never zero."""
+        truth, distance = self._lasting(t=t, y=y, args=args)
+        sign, least = 2 * truth - 1, jnp.finfo(y.dtype).tiny ** 0.25
+        return jnp.where(jnp.isfinite(distance), distance + sign * least, sign).astype(y.dtype)
+
+    def _at_instant(self, instant: Program) -> tuple[Any, Any, int]:
+        def gap(t: Scalar, y: State, args: Any) -> Scalar:
+            return instant(t=t, y=y, args=args)[0].astype(y.dtype)
+
+        def update(t: Scalar, y: State, args: Any, then: State | None = None) -> State:
+            # Another event may have carried the gap across zero, with no instant of equality.
+            near = 64 * jnp.finfo(y.dtype).eps * t
+            at_root = gap(t - near, y, args) * gap(t + near, y, args) <= 0
+            matters = instant(t=t, y=y, args=args)[1] != 0
+            return jnp.where(at_root & matters, self._assign(t, y, args, then), y)
+
+        return gap, update, 0
 
 
 def read_events(model: Any, equations: Equations) -> Iterator[Definition]:
     """The events that can change something."""
+    moved = {name for flux in equations.fluxes for name in flux.changes}
+    flowing = {ex.entry("y", i) for i, name in enumerate(equations.states) if name in moved}
     for event in model.getListOfEvents():
         trigger, is_old = event.getTrigger(), event.getLevel() < 3
         assignments = with_math(event.getListOfEventAssignments())
         if trigger is not None and trigger.isSetMath() and assignments:
+            truth = ex.as_truth(equations.running([equations.math(trigger)])[0])
             yield Definition(
-                trigger=ex.as_truth(equations.running([equations.math(trigger)])[0]),
+                truth,
+                *split(truth, flowing, event),
                 after=_after(assignments, equations),
                 starts_true=is_old or trigger.getInitialValue(),
                 persistent=is_old or trigger.getPersistent(),
                 latched=event.getUseValuesFromTriggerTime(),
             )
-
-
-def _margin(truth: Expression) -> Expression:
-    """How far `truth` is from being false: as smooth as its comparisons, and zero at a change."""
-
-    def either(a: Expression, b: Expression) -> Expression:
-        return apply("minimum", apply("maximum", a, b), -apply("minimum", a, b))
-
-    def combine(x: Expression, below: list[Expression]) -> Expression:
-        match x.operation:
-            case "number":
-                return ONE if x.value else -ONE
-            case "logical_not":
-                return -below[0]
-            case "logical_and":
-                return apply("minimum", *below)
-            case "logical_or":
-                return apply("maximum", *below)
-            case "logical_xor":
-                return functools.reduce(either, below)
-        gap = x.operands[0] - x.operands[1]
-        if x.operation in ("equal", "not_equal"):
-            gap = apply("abs", gap)
-        return gap if x.operation in ("greater", "greater_equal", "not_equal") else -gap
-
-    return ex.fold([truth], lambda x: x.operands if x.operation in LOGIC else (), combine)[0]
 
 
 def _after(assignments: list[Any], equations: Equations) -> list[Expression]:

@@ -150,10 +150,12 @@ def operands_of(x: Expression) -> tuple[Expression, ...]:
     return x.operands
 
 
-def nodes(roots: Iterable[Expression]) -> list[Expression]:
+def nodes(
+    roots: Iterable[Expression], children: Callable[[Expression], Any] = operands_of
+) -> list[Expression]:
     """Every part of `roots`, operands first."""
     done: dict[Expression, Any] = {}
-    fold(roots, operands_of, lambda *_: None, done)
+    fold(roots, children, lambda *_: None, done)
     return list(done)
 
 

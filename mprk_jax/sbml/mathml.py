@@ -67,6 +67,8 @@ def _translate(node: Any, x: list[Expression], where: str, call: Call) -> Expres
             return number(float(f"{digits}e{int(power or 0) + node.getExponent()}"))
         return number(node.getValue())
     if kind == libsbml.AST_NAME:
+        if not (name := (name or "").strip()).isidentifier():
+            raise ValueError(f"The {where} names the unknown id {name!r}.")
         return symbol(name)
     if kind in _CONSTANTS:
         return _CONSTANTS[kind]

@@ -1,8 +1,9 @@
 """`Model.simulate`, and what it returns."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,8 @@ from jaxtyping import Array, Float
 
 from mprk_jax.api.solution import Solution
 from mprk_jax.core.inputs import as_floats, require
-from mprk_jax.core.optional import import_extra
 from mprk_jax.core.tracing import is_concrete
-from mprk_jax.integrate.status import OverdrawnWarning, never_throw
+from mprk_jax.integrate.status import OverdrawnWarning, SolveError, Status, never_throw
 from mprk_jax.sbml.equations import amount_of, concentration_of
 from mprk_jax.sbml.errors import check_id
 from mprk_jax.sbml.expression import ONE, Expression, symbol
@@ -56,10 +56,8 @@ class Run(Solution):
 
     def to_dataframe(self, ids: Iterable[str] | None = None) -> Any:
         """`ids` against time. By default, the species and whatever else varies."""
-        pandas = import_extra("pandas", "pandas")
         ids = list(self.model.outputs if ids is None else ids)
         shown = dataclasses.replace(self, ys=self.table(ids), species=tuple(ids))
-        del pandas
         return Solution.to_dataframe(shown)
 
     def plot(self, species: Any = None, **options: Any) -> Any:
@@ -90,14 +88,45 @@ def simulate(model: Any, ts: Any, start: Any, scheme: Any, options: dict[str, An
     if options.get("atol") is not None:
         options["atol"] = _in_amounts(model, options["atol"], start)
 
-    def run(free: Iterable[str]) -> Solution:
-        args = model.arguments(start.constants)
-        return model.dynamics.solve(y0, from_zero, args, scheme, free=free, **options)
-
-    solution = run(())
+    args = model.arguments(start.constants)
+    solve = functools.partial(model.dynamics.solve, y0, from_zero, args, scheme, **options)
+    solution = _following(solve, model.variables) if throw else solve()
     fields = {x.name: getattr(solution, x.name) for x in dataclasses.fields(solution)}
     fields |= {name: jax.tree.map(_later, fields[name]) for name in ("ts", "ys", "moved")}
     return Run(**fields, constants=constants, model=model)
+
+
+def _following(solve: Callable[..., Solution], variables: tuple[str, ...]) -> Solution:
+    """Solve again, with a warning, if the file's equations take some species below zero.
+
+    That needs the result now. Under `jit` or `vmap`, `solve` warns at run time instead.
+    """
+    freed = np.zeros(len(variables), bool)
+    while True:
+        free = [name for name, is_freed in zip(variables, freed, strict=True) if is_freed]
+        try:
+            with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
+                solution = solve(free=free)
+            found = np.asarray(solution.overdrawn) if is_concrete(solution.overdrawn) else freed
+        except SolveError:
+            failed = solve(free=free, throw=False)
+            found = np.asarray(failed.overdrawn)
+            if failed.status == Status.BAD_UPDATE:
+                found = found | (np.arange(len(found)) == int(failed._outcome.entry))
+            if not np.any(found & ~freed):
+                raise
+        if not np.any(found & ~freed):
+            break
+        freed |= found
+    if not free:
+        return solution
+    warnings.warn(
+        f"The model's own equations take {', '.join(map(repr, free))} below zero, and the result "
+        "follows them there. If that is meant, name them in `free` when you load the model.",
+        OverdrawnWarning,
+        stacklevel=4,
+    )
+    return dataclasses.replace(solution, overdrawn=jnp.asarray(freed))
 
 
 def _later(x: Array) -> Array:

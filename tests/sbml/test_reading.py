@@ -71,6 +71,7 @@ ENTITY = TEXT.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY e SYSTEM "e.txt">]>\n<s
         "cut gzip": (gzip.compress(TEXT.encode())[:-30], "cut short"),
         "undeclared latin-1": (TEXT.encode("latin-1"), "Line 3 is not valid UTF-8"),
         "unknown id": (with_rate("x * q"), r"'x' \(line 5\) names the unknown id 'q'"),
+        "not an id": (with_rate("<ci>x rate</ci>"), "unknown id 'x rate'"),
         "unknown species": (f.decay(f.reaction("s", "Z ->", "k")), r"Line \d+ .*'Z'"),
         "unknown function": (with_rate("g(x)"), r"line 5\) calls 'g'"),
         "same id twice": (f.decay(f.parameter("A", 1)), r"Line 9 .*'A'"),
@@ -123,6 +124,7 @@ LAWLESS = f.tag("reaction", id="open", reversible=False)
             f.decay(f.event("z", "A < 1", f.tag("priority", f.math("1")), A="1")),
             "priority.*'z'",
         ),
+        "equality": (f.decay(f.event("z", "A == 1", B="0")), "== or !=.*'z'"),
         "flux balance": (f.decay(LAWLESS, header=FBC), "flux balance.*'open'"),
         "package": (f.decay(header=QUAL), "package qual"),
     }
