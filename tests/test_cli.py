@@ -56,7 +56,7 @@ def test_files_names_and_a_plot(folder, capsys):
         "no folder": ("a b.xml", "--to 1 --out absent/a.csv", "folder that exists"),
         "picture": ("a b.xml", "--to 1 --plot a.doc", ".png"),
         "overwriting": ("a.csv", "--to 1 --out a.csv", "overwritten"),
-        "failed solve": ("a b.xml", "--to 1 --points 4 --set k=-1e9 --out a.csv", "at t ="),
+        "failed solve": ("a b.xml", "--to 1 --points 4 --set k=1e308 --out a.csv", "at t ="),
     }
 )
 def test_a_failure_is_one_line(folder, capsys, case):

@@ -99,7 +99,7 @@ class Equations:
         }
         try:
             for meaning in (self._running, self.formulae | self.initial):
-                ex.expand(map(symbol, self.ids), meaning)
+                _without_rates(ex.expand(map(symbol, self.ids), meaning))
         except ex.Circular as error:
             setters = (model.getRule, model.getInitialAssignment, model.getReaction)
             found = (x for name in error.ids for get in setters if (x := get(name)) is not None)

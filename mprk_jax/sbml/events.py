@@ -1,5 +1,6 @@
 """The events of a model: their triggers as conditions, and their assignments as updates."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations, with_math
 from mprk_jax.sbml.expression import FALSE, Expression, symbol
 from mprk_jax.sbml.program import Program
-from mprk_jax.sbml.triggers import Instant, margin, split
+from mprk_jax.sbml.triggers import Instant, edges, margin, split
 
 State = Float[Array, " n"]
 
@@ -26,6 +27,7 @@ class Definition(NamedTuple):
     trigger: Expression
     lasting: Expression
     instants: list[Instant]
+    edges: list[Expression]
     after: list[Expression]
     starts_true: bool
     persistent: bool
@@ -43,13 +45,16 @@ class Jump:
         def program(*roots: Expression) -> Program:
             return Program(coefficients.extract(roots, exact=True))
 
+        def condition(truth: Expression) -> Any:
+            return functools.partial(_condition, program(truth, margin(truth)))
+
         self.starts_true, self.persistent = event.starts_true, event.persistent
         self.latched = event.latched
         self._trigger, self._after = program(event.trigger), program(*event.after)
-        self._lasting = program(event.lasting, margin(event.lasting))
         self.causes = [self._at_instant(program(*x)) for x in event.instants]
         if event.lasting is not FALSE:
-            self.causes.append((self._condition, self.update, 1))
+            self.causes.append((condition(event.lasting), self.update, 1))
+        self.causes += [(condition(x), lambda t, y, *_: y, 0) for x in event.edges]
 
     def holds(self, t: Scalar, y: State, args: Any) -> Any:
         return self._trigger(t=t, y=y, args=args)[0] != 0
@@ -62,12 +67,6 @@ class Jump:
     def _assign(self, t: Scalar, y: State, args: Any, then: State | None) -> State:
         read = then if self.latched and then is not None else y
         return self._after(t=t, y=y, then=read, args=args).astype(y.dtype)
-
-    def _condition(self, t: Scalar, y: State, args: Any) -> Scalar:
-        """Positive just where the trigger is true, and negative elsewhere, so never zero."""
-        truth, distance = self._lasting(t=t, y=y, args=args)
-        sign, least = 2 * truth - 1, jnp.finfo(y.dtype).tiny ** 0.25
-        return jnp.where(jnp.isfinite(distance), distance + sign * least, sign).astype(y.dtype)
 
     def _at_instant(self, instant: Program) -> tuple[Any, Any, int]:
         def gap(t: Scalar, y: State, args: Any) -> Scalar:
@@ -83,6 +82,13 @@ class Jump:
         return gap, update, 0
 
 
+def _condition(trigger: Program, t: Scalar, y: State, args: Any) -> Scalar:
+    """Positive just where the trigger is true, and negative elsewhere, so never zero."""
+    truth, distance = trigger(t=t, y=y, args=args)
+    sign, least = 2 * truth - 1, jnp.finfo(y.dtype).tiny ** 0.25
+    return jnp.where(jnp.isfinite(distance), distance + sign * least, sign).astype(y.dtype)
+
+
 def read_events(model: Any, equations: Equations) -> Iterator[Definition]:
     """The events that can change something."""
     moved = {name for flux in equations.fluxes for name in flux.changes}
@@ -95,6 +101,7 @@ def read_events(model: Any, equations: Equations) -> Iterator[Definition]:
             yield Definition(
                 truth,
                 *split(truth, flowing, event),
+                edges=edges(truth, flowing),
                 after=_after(assignments, equations),
                 starts_true=is_old or trigger.getInitialValue(),
                 persistent=is_old or trigger.getPersistent(),

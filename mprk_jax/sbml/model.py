@@ -220,4 +220,6 @@ def _signed(equations: Equations) -> set[str]:
 
 
 def _as_value(name: str, value: Any) -> Any:
-    return value if isinstance(value, float) else as_floats(name, value, ndim=0)
+    if isinstance(value, str | bytes) or np.ndim(value) or value is None:
+        raise ValueError(f"The value of {name!r} must be a single number, but is {value!r}.")
+    return float(value) if is_concrete(value) else value

@@ -101,15 +101,19 @@ def _following(solve: Callable[..., Solution], variables: tuple[str, ...]) -> So
 
     That needs the result now. Under `jit` or `vmap`, `solve` warns at run time instead.
     """
+
+    def quietly(**options: Any) -> Solution:
+        with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
+            return solve(**options)
+
     freed = np.zeros(len(variables), bool)
     while True:
         free = [name for name, is_freed in zip(variables, freed, strict=True) if is_freed]
         try:
-            with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
-                solution = solve(free=free)
+            solution = quietly(free=free)
             found = np.asarray(solution.overdrawn) if is_concrete(solution.overdrawn) else freed
         except SolveError:
-            failed = solve(free=free, throw=False)
+            failed = quietly(free=free, throw=False)
             found = np.asarray(failed.overdrawn)
             if failed.status == Status.BAD_UPDATE:
                 found = found | (np.arange(len(found)) == int(failed._outcome.entry))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.errors import unsupported
 from mprk_jax.sbml.expression import FALSE, ONE, TIME, TRUE, Expression, apply, number
-from mprk_jax.sbml.operations import LOGIC, STEPS
+from mprk_jax.sbml.operations import INEQUALITIES, LOGIC, STEPS
 
 
 class Instant(NamedTuple):
@@ -43,6 +43,16 @@ def split(
         for test, gap in gaps.items()
     ]
     return ex.replace([trigger], usual)[0], instants
+
+
+def edges(trigger: Expression, flowing: set[Expression]) -> list[Expression]:
+    """The comparisons that change with time, if there are several.
+
+    The window between two of them may be too brief to show in the trigger's margin.
+    """
+    tests = [x for x in ex.nodes([trigger], _parts) if x.operation in INEQUALITIES]
+    moving = [x for x in tests if not (flowing | {TIME}).isdisjoint(ex.nodes([x]))]
+    return moving if len(moving) > 1 else []
 
 
 def margin(truth: Expression) -> Expression:

@@ -57,7 +57,7 @@ def test_atol_is_in_the_units_of_the_formulae(decay):
         "unknown": ({"values": {"K": 1}}, ValueError, "'K', which is not an id"),
         "defined": ({"values": {"r": 1}}, ValueError, "'r' cannot be set"),
         "negative": ({"values": {"A": -1}}, ValueError, "'A' starts below zero"),
-        "array": ({"values": {"k": [1, 2]}}, ValueError, "`k` must be a single number"),
+        "array": ({"values": {"k": [1, 2]}}, ValueError, "'k' must be a single number"),
         "list": ({"values": [1]}, TypeError, "must map ids"),
         "early": ({"ts": [-1, 1]}, ValueError, "starts at time 0"),
     }
@@ -75,6 +75,7 @@ def test_sizes_rules_and_stoichiometry():
         *(f.compartment("ruled", None, False), f.always("ruled", "2 + time")),
         f.species("diluted", 3, compartment="ruled"),
         *(f.compartment("growing", 1, False), f.rate("growing", "1")),
+        f.species("spread", 6, compartment="growing"),
         *(f.species("led", 2, compartment="growing"), f.rate("led", "-led")),
         *(f.variable("x", 0), f.rate("x", "-first"), f.variable("first"), f.variable("second")),
         *(f.always("first", "2 * second"), f.always("second", "time")),
@@ -84,13 +85,13 @@ def test_sizes_rules_and_stoichiometry():
         f.species("P", amount=0, hasOnlySubstanceUnits=True, conversionFactor="ten"),
         *(f.species("Q", 0), f.species("R", 0), f.always("count", "time")),
         f.reaction("make", "held -> 0.5 P + 3 Q + count R", "k * held", {"k": 0.25}),
-        *(f.variable("slope"), f.always("slope", "rateOf(diluted)")),
+        *(f.variable("slope"), f.always("slope", "rateOf(spread)")),
     )
     model = sbml.load(text)
     run = model.simulate(TS)
     close(run.amount("diluted"), 6)
     close(run["diluted"], 6 / (2 + TS))
-    close(run["slope"], -6 / (2 + TS) ** 2)
+    close(run["slope"], -6 / (1 + TS) ** 2)
     close(run["led"], 2 * np.exp(-TS))
     close(run.amount("led"), 2 * np.exp(-TS) * (1 + TS))
     close(run["x"], -(TS**2))
@@ -158,6 +159,8 @@ def test_triggers_of_every_shape():
         "time > 700 && time < 700.01": 1,
         "time == 5": 1,
         "rem(time, 240) > 100 && rem(time, 240) < 101": 4,
+        "rem(time + 1, 170) < 0.05": 5,
+        "B > 2 && B < 2.001": 1,
         "xor(time > 1, time > 2, time > 3)": 2,
         "floor(time / 300) >= 2": 1,
         "A < 1 || A > 5": 1,
