@@ -27,7 +27,7 @@ class Definition(NamedTuple):
     trigger: Expression
     lasting: Expression
     instants: list[Instant]
-    edges: list[Expression]
+    edges: list[tuple[Expression, Expression]]
     after: list[Expression]
     starts_true: bool
     persistent: bool
@@ -45,16 +45,16 @@ class Jump:
         def program(*roots: Expression) -> Program:
             return Program(coefficients.extract(roots, exact=True))
 
-        def condition(truth: Expression) -> Any:
-            return functools.partial(_condition, program(truth, margin(truth)))
+        def condition(truth: Expression, distance: Expression) -> Any:
+            return functools.partial(_condition, program(truth, distance))
 
         self.starts_true, self.persistent = event.starts_true, event.persistent
         self.latched = event.latched
         self._trigger, self._after = program(event.trigger), program(*event.after)
         self.causes = [self._at_instant(program(*x)) for x in event.instants]
         if event.lasting is not FALSE:
-            self.causes.append((condition(event.lasting), self.update, 1))
-        self.causes += [(condition(x), lambda t, y, *_: y, 0) for x in event.edges]
+            self.causes.append((condition(event.lasting, margin(event.lasting)), self.update, 1))
+        self.causes += [(condition(*x), lambda t, y, *_: y, 0) for x in event.edges]
 
     def holds(self, t: Scalar, y: State, args: Any) -> Any:
         return self._trigger(t=t, y=y, args=args)[0] != 0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.errors import unsupported
-from mprk_jax.sbml.expression import FALSE, ONE, TIME, TRUE, Expression, apply, number
+from mprk_jax.sbml.expression import FALSE, ONE, TIME, TRUE, ZERO, Expression, apply, number
 from mprk_jax.sbml.operations import INEQUALITIES, LOGIC, STEPS
 
 
@@ -45,14 +45,31 @@ def split(
     return ex.replace([trigger], usual)[0], instants
 
 
-def edges(trigger: Expression, flowing: set[Expression]) -> list[Expression]:
-    """The comparisons that change with time, if there are several.
+def edges(trigger: Expression, flowing: set[Expression]) -> list[tuple[Expression, Expression]]:
+    """A truth and a margin for each part of `trigger` that jumps as time goes on.
 
-    The window between two of them may be too brief to show in the trigger's margin.
+    The window between two such jumps may be too brief to show in the trigger's own margin.
     """
-    tests = [x for x in ex.nodes([trigger], _parts) if x.operation in INEQUALITIES]
-    moving = [x for x in tests if not (flowing | {TIME}).isdisjoint(ex.nodes([x]))]
-    return moving if len(moving) > 1 else []
+    moving, found = flowing | {TIME}, []
+    for x in ex.nodes([trigger]):
+        if moving.isdisjoint(x.operands):
+            continue
+        moving.add(x)
+        if x.operation in INEQUALITIES:
+            found.append((x, margin(x)))
+        elif x.operation in ("floor", "ceil", "trunc"):
+            found.append(_wave(x, x.operands[0] - x))
+        elif x.operation == "fmod":
+            whole, period = x.operands
+            found.append(_wave(apply("floor", (whole - x) / period + number(0.5)), x / period))
+    return [x for x in found if x[0] is not trigger] if len(found) > 1 else []
+
+
+def _wave(count: Expression, fraction: Expression) -> tuple[Expression, Expression]:
+    """Whether `count` is even, and a smooth wave with that sign."""
+    is_even = apply("equal", apply("fmod", count, number(2)), ZERO)
+    height = apply("abs", fraction) * (ONE - apply("abs", fraction))
+    return is_even, apply("where", is_even, height, -height)
 
 
 def margin(truth: Expression) -> Expression:
