@@ -1,13 +1,25 @@
 """Positive, conservative integration of production-destruction systems, in JAX."""
 
+import importlib
+from types import ModuleType
+
 from mprk_jax import analysis, problems
+from mprk_jax.api.solution import Solution
+from mprk_jax.api.solve import solve
+from mprk_jax.api.steady import SteadyState, steady_state
+from mprk_jax.api.step import Step
 from mprk_jax.ensemble import ensemble
 from mprk_jax.fit import Fit, fit
-from mprk_jax.integrate.solution import Solution
-from mprk_jax.integrate.solve import solve
-from mprk_jax.integrate.status import SolveError, Status
+from mprk_jax.integrate.events import Event
+from mprk_jax.integrate.status import (
+    AccuracyWarning,
+    DoseWarning,
+    OverdrawnWarning,
+    SolveError,
+    Status,
+)
 from mprk_jax.linalg.dense import LU, Elimination
-from mprk_jax.schemes.base import AbstractScheme, Step
+from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import Line, Update, bootstrap
 from mprk_jax.schemes.explicit import UnsafeExplicitDense
 from mprk_jax.schemes.mpdec import MPDeC
@@ -18,6 +30,7 @@ from mprk_jax.schemes.mprk43 import MPRK43I, MPRK43II
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.schemes.ssp import SSPMPRK22, SSPMPRK43
 from mprk_jax.systems.network import InvariantWarning, ReactionNetwork
+from mprk_jax.systems.ode import ODE
 from mprk_jax.systems.pds import PDS
 from mprk_jax.systems.sparse import SparsePDS
 
@@ -28,21 +41,27 @@ __all__ = [
     "MPRK22",
     "MPRK43I",
     "MPRK43II",
+    "ODE",
     "PDS",
     "SSPMPRK22",
     "SSPMPRK43",
     "AbstractScheme",
+    "AccuracyWarning",
+    "DoseWarning",
     "Elimination",
+    "Event",
     "Fit",
     "InvariantWarning",
     "Line",
     "MPDeC",
     "MPRosenbrock",
+    "OverdrawnWarning",
     "ReactionNetwork",
     "Solution",
     "SolveError",
     "SparsePDS",
     "Status",
+    "SteadyState",
     "Step",
     "UnsafeExplicitDense",
     "Update",
@@ -52,4 +71,12 @@ __all__ = [
     "fit",
     "problems",
     "solve",
+    "steady_state",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`sbml` and `petab` need extras, and load on first use."""
+    if name in ("sbml", "petab"):
+        return importlib.import_module(f"mprk_jax.{name}")
+    raise AttributeError(f"module 'mprk_jax' has no attribute {name!r}")

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import ENABLE_X64
 from mprk_jax.core.optional import import_extra
-from mprk_jax.integrate.solve import solve
 from mprk_jax.problems.base import Problem
 from mprk_jax.schemes.base import AbstractScheme
 
@@ -38,14 +38,23 @@ def reference_solution(problem: Problem, ts: Any) -> Float[np.ndarray, "times n"
     def field(y: Any, t: Any) -> Any:
         return problem.system.vector_field(t, y, problem.args)
 
-    times = np.r_[problem.t_span[0], ts]
-    ys, report = odeint(
-        jax.jit(field), problem.y0, times, Dfun=jax.jit(jax.jacfwd(field)), rtol=1e-12,
-        atol=1e-24 * problem.y0.max(), mxstep=10**6, full_output=True,
-    )  # fmt: skip
-    if "success" not in report["message"]:
-        raise RuntimeError(f"The reference solution failed: {report['message']}")
-    return ys[1:]
+    slope, jacobian, ts = jax.jit(field), jax.jit(jax.jacfwd(field)), np.asarray(ts, float)
+    breaks = np.ravel([] if problem.breaks is None else problem.breaks)
+    start, y = problem.t_span[0], np.asarray(problem.y0, float)
+    scale, ys = y.max() or 1.0, np.tile(y, (len(ts), 1))
+    for end in np.unique(np.r_[breaks[(breaks > start) & (breaks < ts.max())], ts.max()]):
+        inside = (ts > start) & (ts <= end)
+        window = np.nextafter(start, end), np.nextafter(end, start)  # No rate sees the other side.
+        rows, report = odeint(
+            lambda y, t, window=window: slope(y, np.clip(start + t, *window)), y,  # noqa: B023
+            np.r_[start, ts[inside], end] - start,
+            Dfun=lambda y, t, window=window: jacobian(y, np.clip(start + t, *window)),  # noqa: B023
+            rtol=1e-12, atol=1e-24 * scale, mxstep=10**6, full_output=True,
+        )  # fmt: skip
+        if "success" not in report["message"] and end > start:
+            raise RuntimeError(f"The reference solution failed: {report['message']}")
+        start, y, ys[inside] = end, rows[-1], rows[1:-1]
+    return ys
 
 
 class Order(NamedTuple):
@@ -72,7 +81,13 @@ def observed_order(
         ts = np.sort(np.add.outer(index, [0.3, 0.7, 1.0]).ravel())
         whole, ts = ts % 1 == 0, np.r_[start, start + (end - start) * (ts / count)]
         solution = solve(
-            problem.system, scheme, problem.y0, ts, problem.args, dt=(end - start) / count
+            problem.system,
+            scheme,
+            problem.y0,
+            ts,
+            problem.args,
+            dt=(end - start) / count,
+            breaks=problem.breaks,
         )
         error = np.abs(solution.ys[1:] - reference_solution(problem, ts[1:])).max(axis=1)
         errors.append((error[whole].max(), error[~whole].max()))

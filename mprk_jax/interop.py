@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from mprk_jax.core.tracing import with_tangent
-from mprk_jax.schemes.base import AbstractScheme, Step
+from mprk_jax.api.step import Step
+from mprk_jax.core.tracing import snap
+from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem, State
 
 __all__ = ["DiffraxSolver"]
@@ -24,7 +25,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         theta = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
-        return self.step.dense(with_tangent(jnp.clip(theta, 0, 1), theta))
+        return self.step.dense(snap((theta < 0) | (theta > 1), jnp.clip(theta, 0, 1), theta))
 
 
 class DiffraxSolver(diffrax.AbstractAdaptiveSolver):

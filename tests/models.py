@@ -79,3 +79,11 @@ def equations(jaxpr):
 
 def primitives(function, *arguments):
     return [eqn.primitive.name for eqn in equations(jax.make_jaxpr(function)(*arguments).jaxpr)]
+
+
+both_kinds = each(scheme={name: SCHEMES[name] for name in ("MPRosenbrock", "MPRK43I")})
+
+
+def decay_at(rate):
+    """A -> B, at `rate(t, args)` for each unit of A."""
+    return mj.SparsePDS(lambda t, y, args: rate(t, args) * y[:1], [0], [1])

@@ -44,7 +44,7 @@ def test_a_term_without_a_system_is_refused():
 
 
 def test_vector_field_in_scipy():
-    result = scipy.integrate.solve_ivp(DECAY.vector_field, (0, 1), Y0, args=(1.0,), rtol=1e-8)
+    result = scipy.api.solve_ivp(DECAY.vector_field, (0, 1), Y0, args=(1.0,), rtol=1e-8)
     assert result.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
 
 

@@ -1,5 +1,6 @@
 """Conversion of what users pass to arrays, with errors that name the argument."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -43,11 +44,6 @@ def as_floats(name: str, value: Any, dtype: Any = None, ndim: int | None = None)
         return array.astype(dtype)
 
 
-def floats_as_arrays(args: Any) -> Any:
-    """Make Python floats arrays, so that a new value compiles nothing. Integers stay."""
-    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, args)
-
-
 def require(name: str, value: Array, holds: Any, what: str) -> None:
     """Raise if `value` is known now and has an entry for which `holds` is false."""
     if not is_concrete(value):
@@ -63,3 +59,9 @@ def require(name: str, value: Array, holds: Any, what: str) -> None:
 def is_amount(x: Any) -> Any:
     """Whether each entry is finite and non-negative."""
     return (x >= 0) & (x < np.inf)
+
+
+def is_state(y: Any, free: tuple[int, ...], leading: int = 0) -> Any:
+    """As `is_amount`, but the `free` entries may be negative. States follow `leading` axes."""
+    places = np.arange(math.prod(y.shape[leading:])).reshape((1,) * leading + y.shape[leading:])
+    return is_amount(y) | (np.isin(places, free) & is_amount(-y))

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 Scalar = Float[Array, ""]
@@ -47,14 +48,17 @@ class Vec:
         """The entries as one array."""
         return jnp.stack(self.parts) if self.unrolled else self.parts[0]
 
-    def split(self) -> Vec:
-        """The same entries, as scalars."""
-        return self if self.unrolled else Vec.of(jax.lax.optimization_barrier(self.array), True)
-
     def map(self, function: Callable[..., Array], *others: Vec) -> Vec:
         """Apply an elementwise function. The result has no tally."""
         columns = zip(self.parts, *(other.parts for other in others), strict=True)
         return Vec(tuple(function(*column) for column in columns))
+
+    def where(self, mask: Bool[np.ndarray, " n"], other: Vec) -> Vec:
+        """These entries, with those of `other` where the constant `mask` is set."""
+        if self.unrolled:
+            parts = zip(self.parts, other.parts, mask, strict=True)
+            return Vec(tuple(b if chosen else a for a, b, chosen in parts), self.tally)
+        return Vec((jnp.where(mask, other.array, self.array),), self.tally)
 
     def with_tally(self, tally: Vec | None) -> Vec:
         return Vec(self.parts, tally)
@@ -67,6 +71,9 @@ class Vec:
 
     def all(self) -> Flag:
         return self._reduce(operator.and_, jnp.all)
+
+    def any(self) -> Flag:
+        return self._reduce(operator.or_, jnp.any)
 
     def _reduce(self, pair: Callable[..., Array], whole: Callable[..., Array]) -> Array:
         if self.unrolled:

@@ -10,9 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from mprk_jax.api.solution import Solution
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.vector import Scalar
-from mprk_jax.integrate.solution import Solution
 from mprk_jax.integrate.status import never_throw
 
 Free = Float[Array, " parameters"]

@@ -1,144 +1,230 @@
-"""The stepping loop."""
+"""A whole solve: the passes over the span, and the outputs of each."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.tracing import any_member, once, select
+from mprk_jax.core.tracing import any_member, once, select, zeros_like
 from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.integrate import loop, scales
 from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.course import Course, Point
-from mprk_jax.integrate.fixed import AbstractGrid
-from mprk_jax.integrate.status import Integer, Status
-from mprk_jax.schemes.dense import AbstractCurve
+from mprk_jax.integrate.checks import diagnose
+from mprk_jax.integrate.control import AbstractController, entries
+from mprk_jax.integrate.features import find_features
+from mprk_jax.integrate.history import History
+from mprk_jax.integrate.ivp import Point, Span, pick
+from mprk_jax.integrate.loop import Integration, State, Stepper
+from mprk_jax.integrate.status import Integer, Outcome, Status
+
+MAX_PASSES = 4
 
 
-class Task(eqx.Module):
-    """Everything that a solve depends on."""
+class Answer(NamedTuple):
+    """The numbers of a solve. Outputs that were not reached are NaN."""
 
-    course: Course
-    controller: Adaptive | AbstractGrid
-    ts: Float[Array, " outputs"]
-    status: Integer
-    """What the checks of the inputs found."""
-    max_steps: int = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
-    throw: bool = eqx.field(static=True)
-
-    @property
-    def capacity(self) -> int:
-        """The most points that a solve can pass through."""
-        return self.max_steps + len(self.course.stops)
+    ys: Float[Array, "outputs n"]
+    tallies: Float[Array, "outputs rates"] | None
+    t: Scalar
+    y: Float[Array, " n"]
+    event_times: Float[Array, "events logged"] | None
 
 
-class Row(NamedTuple):
-    """A state and its tally as plain arrays."""
+class Report(NamedTuple):
+    """How a solve went."""
 
-    y: Float[Array, "*rows n"]
-    tally: Float[Array, "*rows channels"] | None
-
-    @staticmethod
-    def of(y: Vec) -> "Row":
-        return Row(y.array, None if y.tally is None else y.tally.array)
-
-
-class Trail(NamedTuple):
-    """The points between the steps. Rows that were not reached have an infinite `t`."""
-
-    t: Float[Array, " rows"]
-    y: Float[Array, "rows n"] | None
-    leg: Array | None
-
-    @staticmethod
-    def of(point: Point, states: bool = True) -> "Trail":
-        return Trail(point.t, point.y.array, point.leg) if states else Trail(point.t, None, None)
-
-
-class Counts(NamedTuple):
-    status: Integer
+    outcome: Outcome
     accepted: Integer
     rejected: Integer
-    points: Integer
-    """Accepted steps, with those of size zero between equal stops."""
+    earlier_steps: Integer
+    """The steps of the passes before the last."""
+    reached: Bool[Array, " outputs"]
+    event_counts: Int[Array, " events"] | None
+    overdrawn: Bool[Array, " n"]
+    stiff: Flag
+    floors: scales.Floors | None
+    history: History | None
 
 
-class Result(NamedTuple):
-    outputs: Row
-    trail: Trail | None
-    end: Point
-    t_next: Scalar
-    """Where the next step would end, or the one that failed."""
-    counts: Counts
+def answer_at(point: Point, ys: Any, tallies: Any) -> Answer:
+    return Answer(
+        ys, tallies, point.t, point.y.array, None if point.log is None else point.log.times
+    )
 
 
-class _State(NamedTuple):
-    point: Point
-    memory: Any
-    counts: Counts
-    step: tuple[Scalar, Scalar, AbstractCurve]
-    trail: Trail | None
+def prepared(job: Integration) -> AbstractController:
+    """The controller, with the features of the forcing."""
+    if not isinstance(job.controller, Adaptive):
+        return job.controller
+    return dataclasses.replace(job.controller, features=find_features(job.ivp))
 
 
-def march(task: Task, record_times: bool = False) -> Result:
+def march(stepper: Stepper) -> tuple[Any, Report]:
+    """The answer, as the stepper carries it, and the report."""
+    job, controller = stepper.job, prepared(stepper.job)
+    if (
+        not isinstance(controller, Adaptive)
+        or controller.atol is not None
+        or controller.floors is not None
+    ):
+        answer, report, _ = _one_pass(stepper, controller, jnp.ones((), bool))
+        return answer, report
+
+    like = entries(job.ivp.start().y)
+    free = job.ivp.equations.graph.free
+    signed = np.zeros(len(like.array), bool)
+    signed[: len(job.ivp.y0)], signed[len(job.ivp.y0) :] = (
+        False if free is None else free,
+        job.ivp.equations.signed,
+    )
+
+    @jax.jit  # Traced once, for the shapes of its results and for its work.
+    def one_pass(floors: scales.Floors, going: Flag) -> tuple[Any, Report, State]:
+        return _one_pass(stepper, dataclasses.replace(controller, floors=floors), going)
+
+    def again(carry: _Passes) -> _Passes:
+        used = carry.floors
+        answer, report, state = one_pass(used, carry.going)
+        survey, end = state.memory.survey, entries(stepper.value(state.point).y)
+        early, late = scales.floors_from(
+            survey, state.memory.peak, end, Vec.of(signed, like.unrolled)
+        )
+        coarse = scales.coarse_floors(like, state.memory.peak.max())
+        missed = late.map(
+            lambda new, old, coarse: new < 0.01 * jnp.minimum(old, coarse), used.late, coarse
+        ).any()
+        steps = report.accepted + report.rejected
+        slower = (scales.PILOT_RTOL / controller.rtol) ** (1 / job.ivp.scheme.order)
+        patience = jnp.where(
+            used.pilot, 1000 + 50 * slower * steps.astype(slower.dtype), used.patience
+        )
+        floors = scales.Floors(
+            early.map(jnp.minimum, used.early),
+            late.map(jnp.minimum, used.late),
+            ~jnp.ones((), bool),
+            patience,
+        )
+
+        lost = survey.lost.array[: len(job.ivp.y0)]
+        lost = jnp.where(
+            used.pilot, jnp.where(lost.any(), jnp.argmax(lost).astype(jnp.int32), -1), carry.lost
+        )
+        going = used.pilot | (
+            missed & (report.outcome.status == 0) & (carry.number + 1 < MAX_PASSES)
+        )
+        report = report._replace(earlier_steps=carry.steps, floors=used)
+        after = _Passes(
+            going, carry.number + 1, carry.steps + steps, floors, lost, (answer, report)
+        )
+        return select(carry.going, after, carry)._replace(number=after.number, floors=floors)
+
+    floors = scales.pilot_floors(like)
+    answer, report, _ = zeros_like(one_pass.eval_shape(floors, floors.pilot))
+    result = answer, report._replace(floors=floors)
+    first = _Passes(floors.pilot, jnp.int32(0), jnp.int32(0), floors, jnp.int32(-1), result)
+    last = jax.lax.while_loop(lambda carry: any_member(carry.going), again, first)
+    answer, report = last.result
+    lost = (last.lost >= 0) & (report.outcome.status == Status.SUCCESS)
+    outcome = select(
+        lost, Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, last.lost), report.outcome
+    )
+    return answer, report._replace(outcome=outcome)
+
+
+class _Passes(NamedTuple):
+    going: Flag
+    number: Integer
+    steps: Integer
+    floors: scales.Floors
+    lost: Integer
+    result: Any
+
+
+def _one_pass(
+    stepper: Stepper, controller: AbstractController, wanted: Flag
+) -> tuple[Any, Report, State]:
     """Step until each output time is passed, and read it from the last step's curve.
 
     Under `vmap` the members go through the outputs together, so nothing is written at an
-    index of a member's own, which would be a scatter.
+    index of a member's own.
     """
-    course, controller = task.course, task.controller
+    job, ivp = stepper.job, stepper.job.ivp
 
-    def is_running(state: _State, t: Scalar) -> Flag:
-        return (state.counts.status == Status.SUCCESS) & course.is_before(state.point, t)
+    def reach(carry: tuple[State, History | None], index: Integer) -> tuple[Any, Any]:
+        t = pick(job.ts, index)
 
-    def attempt(state: _State, t: Scalar) -> _State:
-        point, memory, counts, step, trail = state
-        running = once(is_running(state, t))
-        t_next = jnp.where(running, controller.target(course, point, memory), point.t)
-        update = course.step(point, t_next)
-        end = course.arrive(point, t_next, update.y)
-        accept, next_memory, status = controller.judge(course, point, memory, end, update)
+        def turn(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+            state, history = carry
+            state, _ = loop.turn(
+                stepper, controller, state, once(wanted & loop.is_running(stepper, state, t))
+            )
+            if history is not None:
+                row, place = History.of(stepper.value(state.point)), state.counts.points
+                history = jax.tree.map(
+                    lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, place, 0),
+                    history,
+                    row,
+                )
+            return state, history
 
-        advance = once(running & accept)
-        counted = (t_next > point.t) | ~course.passes_stop(point, t_next)
-        accepted = counts.accepted + (advance & counted)
-        rejected = counts.rejected + (running & ~accept)
-        points = counts.points + advance
-        point = select(advance, end, point)
-        spent = (accepted + rejected >= task.max_steps) & (point.t < task.ts[-1])
-        status = jnp.where(spent & (status == 0), jnp.int32(Status.MAX_STEPS), status)
-        if trail is not None:
-            row = Trail.of(point, task.dense)
-            trail = jax.tree.map(lambda rows, x: rows.at[points].set(x), trail, row)
-        return _State(
-            point,
-            select(running, next_memory, memory),
-            Counts(jnp.where(running, status, counts.status), accepted, rejected, points),
-            select(advance, (state.point.t, t_next, update.curve), step),
-            trail,
+        def read(job: Integration, point: Point, span: Span) -> tuple[Any]:
+            y = job.ivp.output(point, span, pick(job.ts, index))
+            return ((y.array, y.tally and y.tally.array),)
+
+        carry = jax.lax.while_loop(
+            lambda c: any_member(wanted & loop.is_running(stepper, c[0], t)), turn, carry
+        )
+        return carry, stepper.apply(read, carry[0].point, carry[0].span)[0]
+
+    state, history = loop.start(stepper, controller), None
+    if job.dense:
+        first = History.of(stepper.value(state.point))
+        history = jax.tree.map(lambda x: jnp.broadcast_to(x[None], (job.capacity, *x.shape)), first)
+        history = history._replace(t=jnp.where(jnp.arange(job.capacity) > 0, jnp.inf, history.t))
+    (state, history), rows = jax.lax.scan(
+        reach, (state, history), np.arange(len(job.ts), dtype=np.int32)
+    )
+
+    end, counts = stepper.value(state.point), state.counts
+    reached = (
+        (job.status == 0) & (job.ts <= end.t) & ~jax.vmap(ivp.is_before, (None, 0))(end, job.ts)
+    )
+    reached &= (counts.status != Status.BAD_UPDATE) | (job.ts < end.t)
+
+    def finish(_: Integration, point: Point, rows: Any) -> tuple[Answer]:
+        return (
+            answer_at(
+                point, *jax.tree.map(lambda x: jnp.where(reached[:, None], x, jnp.nan), rows)
+            ),
         )
 
-    def reach(state: _State, t: Scalar) -> tuple[_State, Row]:
-        state = jax.lax.while_loop(
-            lambda state: any_member(is_running(state, t)),
-            lambda state: attempt(state, t),
-            state,
-        )
-        return state, Row.of(course.output(state.point, state.step, t))
-
-    start = course.start()
-    curve = jax.eval_shape(lambda: course.step(start, start.t).curve)
-    curve = jax.tree.map(lambda x: jnp.ones_like(start.t, x.dtype, x.shape), curve)
-    zero = jnp.zeros_like(start.t, jnp.int32)
-    trail = None
-    if task.dense or record_times:
-        first = Trail.of(start, task.dense)
-        trail = jax.tree.map(lambda x: jnp.repeat(x[None], task.capacity, 0), first)
-        trail = trail._replace(t=jnp.where(jnp.arange(task.capacity) > 0, jnp.inf, trail.t))
-    counts = Counts(task.status + zero, zero, zero, zero)
-    state = _State(start, controller.start(course, start), counts, (start.t, start.t, curve), trail)
-    state, outputs = jax.lax.scan(reach, state, task.ts)
-    t_next = controller.target(course, state.point, state.memory)
-    return Result(outputs, state.trail, state.point, t_next, state.counts)
+    outcome, overdrawn = (
+        Outcome(counts.status, ivp.origin + end.t, counts.entry),
+        state.overdrawn.array,
+    )
+    outcome = diagnose(ivp, end, controller.target(ivp, end, state.memory), outcome)
+    stalled = (
+        (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)
+    ) & overdrawn.any()
+    outcome = select(
+        stalled,
+        Outcome(jnp.int32(Status.OVERDRAWN), outcome.t, jnp.argmax(overdrawn).astype(jnp.int32)),
+        outcome,
+    )
+    fired = None if end.log is None else end.log.counts
+    report = Report(
+        outcome,
+        counts.accepted,
+        counts.rejected,
+        jnp.int32(0),
+        reached,
+        fired,
+        overdrawn,
+        state.stiff,
+        None,
+        history,
+    )
+    return stepper.apply(finish, state.point, rows)[0], report, state

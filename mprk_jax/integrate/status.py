@@ -1,14 +1,11 @@
-"""How a solve ended, and the error that says so."""
+"""How a solve ended, and the error and the warnings that say so."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from mprk_jax.core.tracing import any_member, is_concrete
 from mprk_jax.core.vector import Scalar
 
 Integer = Int[Array, ""]
@@ -31,15 +28,21 @@ class Status(enum.IntEnum):
     BAD_TOLERANCE = 8
     BAD_DOSES = 9
     OUTSIDE_SPAN = 10
+    UNDERFLOW = 11
+    INACCURATE = 12
+    OVERDRAWN = 13
+    TOO_MANY_EVENTS = 14
+    BAD_UPDATE = 15
+    SLIDING = 16
+    NO_STEADY_STATE = 17
 
 
 _MESSAGES = {
     Status.SUCCESS: "The solve reached t = {t:g}.",
     Status.MAX_STEPS: "`max_steps` was used up at t = {t:g}. Raise it, loosen `rtol` or "
     "`atol`, or, for a stiff problem, use MPRosenbrock().",
-    Status.STEP_TOO_SMALL: "The step fell below the resolution of time at t = {t:g}. If a "
-    "rate jumps there, list the time in `breaks`. Otherwise the solution may blow up, or "
-    "need float64 or a looser `atol`.",
+    Status.STEP_TOO_SMALL: "The step fell below the resolution of time at t = {t:g}. The "
+    "solution may blow up there, or need float64 or a looser `atol`.",
     Status.NOT_FINITE: "A rate or the state became NaN or infinite at t = {t:g}. Check "
     "`args` and the rate functions there. In a SparsePDS or a ReactionNetwork, a rate that "
     "can be negative needs `signed=True`.",
@@ -54,11 +57,39 @@ _MESSAGES = {
     "finite and non-negative.",
     Status.BAD_DOSES: "`doses` must have finite, non-negative amounts, and no time before ts[0].",
     Status.OUTSIDE_SPAN: "`evaluate` was given t = {t:g}, which is outside the span solved.",
+    Status.UNDERFLOW: "Species {entry} falls too far below the largest to be followed, and then "
+    "grows back, so its return cannot be timed. In float32, use float64. Otherwise give it a "
+    "small source, or follow its logarithm as a `free` variable.",
+    Status.INACCURATE: "Species {entry} is off by far more than `rtol`: on a stiff nonlinear "
+    "system, the error estimate of this scheme is blind. Use MPRosenbrock().",
+    Status.OVERDRAWN: "At t = {t:g} the equations take from species {entry} although it is "
+    "empty, and would make it negative. Make each rate vanish with its donor, or list the "
+    "variable in `free`.",
+    Status.TOO_MANY_EVENTS: "Events pile up without end at t = {t:g}, lastly number {entry}. "
+    "Make its update leave the condition clearly, or add one that ends the solve.",
+    Status.BAD_UPDATE: "At t = {t:g} the update of an event left y[{entry}] negative or not "
+    "finite.",
+    Status.SLIDING: "At t = {t:g} the state slides along a switch in the rates: each side drives "
+    "it back to the other. Smooth the switch, as with a steep `jax.nn.sigmoid`, or give `dt`.",
+    Status.NO_STEADY_STATE: "The state had not come to rest by t = {t:g}. It may oscillate or grow "
+    "without bound; if it only settles slowly, raise `max_steps`.",
 }
 
 
 class SolveError(RuntimeError):
     """A solve failed. Under `jit`, JAX wraps it in an error of its own with the same text."""
+
+
+class AccuracyWarning(UserWarning):
+    """A classical scheme is far less accurate than `rtol` asks."""
+
+
+class OverdrawnWarning(UserWarning):
+    """The equations would take a species below zero. It stays at zero."""
+
+
+class DoseWarning(UserWarning):
+    """A dose lies after the last output time, and has no effect."""
 
 
 class Outcome(NamedTuple):
@@ -72,42 +103,3 @@ class Outcome(NamedTuple):
     def message(self) -> str:
         text = _MESSAGES[Status(int(self.status))]
         return text.format(t=float(self.t), entry=int(self.entry))
-
-
-@jax.custom_batching.custom_vmap
-def _worst(outcome: Outcome) -> Outcome:
-    """One failed member of every enclosing `vmap`, if there is any."""
-    return outcome
-
-
-@_worst.def_vmap
-def _worst_batched(size: int, batched: Any, outcome: Outcome) -> tuple[Outcome, Outcome]:
-    rows = [jnp.broadcast_to(x, size) for x in outcome]
-    member = jnp.argmax(rows[0] != Status.SUCCESS)
-    return _worst(Outcome(*(x[member] for x in rows))), Outcome(False, False, False)  # type: ignore[arg-type]
-
-
-def _raise(outcome: Outcome) -> Any:
-    raise SolveError(f"{outcome.message} With `throw=False`, each solve gets its own `status`.")
-
-
-def raise_if_failed(outcome: Outcome, results: Any) -> Any:
-    """Return `results`, or raise: now if the outcome is known, or else at run time."""
-    if is_concrete(outcome):
-        return _raise(outcome) if int(outcome.status) else results
-    return _raise_at_run_time(jax.lax.stop_gradient(outcome), results)
-
-
-@jax.jit
-def _raise_at_run_time(outcome: Outcome, results: Any) -> Any:
-    one = jnp.ones_like(outcome.t, shape=())
-    kind = jax.ShapeDtypeStruct((), one.dtype)
-    one = jax.lax.cond(
-        any_member(outcome.status != Status.SUCCESS),
-        lambda: one * jax.pure_callback(_raise, kind, _worst(outcome)),
-        lambda: one,
-    )
-    # The product keeps the check alive in a program that uses only a derivative.
-    return jax.tree.map(
-        lambda x: x * one.astype(x.dtype) if eqx.is_inexact_array(x) else x, results
-    )

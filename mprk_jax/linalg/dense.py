@@ -4,15 +4,14 @@
 """
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import any_member, divide
-from mprk_jax.linalg.window import eliminate, substitute
+from mprk_jax.core.lapack import one_by_one
+from mprk_jax.core.tracing import divide, if_needed
 
 State = Float[Array, " n"]
 Amounts = Float[Array, "n+1 n+1"]
@@ -33,47 +32,59 @@ class Elimination(AbstractLinearSolver):
     """
 
     def __call__(self, y: State, amounts: Amounts, s: State) -> State:
-        return _by_elimination(y, amounts, s)
+        return by_elimination(y, amounts, s)
 
 
 class LU(AbstractLinearSolver):
-    """`jnp.linalg.solve`, redone by `Elimination` if it is negative or has lost mass.
+    """`jnp.linalg.solve`, redone by `Elimination` where rounding may have spoiled it.
 
-    The second solve is skipped when no member of a batch needs it. Derivatives are
-    always those of the elimination.
+    The second solve is skipped when no member of a batch needs it.
     """
 
     def __call__(self, y: State, amounts: Amounts, s: State) -> State:
-        return _by_lu(y, amounts, s)
+        return by_lu(y, amounts, s)
 
 
-def _by_elimination(y: State, amounts: Amounts, s: State) -> State:
-    zero = jnp.zeros_like(y[:1])
-    first = jnp.arange(len(amounts)) == 0
-    state = jnp.where(first, jnp.concatenate([zero, y])[:, None], 0)
-    denominators = jnp.where(first[:, None], jnp.concatenate([zero, s]), 0)
-    _, pivots = eliminate(amounts + state + denominators, None, len(y))
-    total, through = substitute(pivots)
-    return divide(s, total) * through
+def by_elimination(y: State, amounts: Amounts, s: State) -> State:
+    """Grassmann, Taksar and Heyman's, with the state in column 0 and the denominators in row 0."""
+    size = len(y)
+    first = jnp.arange(size + 1) == 0
+    state = jnp.where(first[None], jnp.pad(y, (1, 0))[:, None], 0)
+    denominators = jnp.where(first[:, None], jnp.pad(s, (1, 0))[None], 0)
+
+    def without_pivot(x: Array, axis: int) -> Array:
+        before, pivot, after = jnp.split(x, (1, 2), axis)
+        return jnp.concatenate([before, after, jnp.zeros_like(pivot)], axis)
+
+    def forward(matrix: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        row, column = without_pivot(matrix[1], 0), without_pivot(matrix[:, 1], 0)
+        total = column.sum()
+        shares = divide(column, jnp.broadcast_to(total, column.shape))
+        rest = without_pivot(without_pivot(matrix, 0), 1)
+        return rest + shares[:, None] * row[None], (row, total)
+
+    def backward(later: Array, pivot: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, total = pivot
+        through = row[0] + jnp.sum(row[1:] * later[0] * later[1])
+        newest = jnp.stack([divide(jnp.ones_like(total), total), through])
+        return jnp.concatenate([newest[:, None], later[:, :-1]], axis=1), through
+
+    _, (rows, totals) = jax.lax.scan(forward, amounts + state + denominators, length=size)
+    _, through = jax.lax.scan(
+        backward, jnp.stack([0 * rows[0, 1:]] * 2), (rows, totals), reverse=True
+    )
+    return divide(s, totals) * through
 
 
 @jax.custom_jvp
-def _by_lu(y: State, amounts: Amounts, s: State) -> State:
-    per_unit = amounts[:, 1:] / s
-    supply = y + amounts[1:, 0]
-    matrix = jnp.diag(1 + per_unit.sum(axis=0)) - per_unit[1:]
-    x = jnp.linalg.solve(matrix, supply)
+def by_lu(y: State, amounts: Amounts, s: State) -> State:
+    per_unit = amounts[:, 1:] / s[None]
+    supply, diagonal = y + amounts[1:, 0], 1 + per_unit.sum(axis=0)
+    x = one_by_one(jnp.linalg.solve)(jnp.diag(diagonal) - per_unit[1:], supply)
 
+    eps = jnp.finfo(y.dtype).eps
     lost = jnp.abs(jnp.sum(x * (1 + per_unit[0]) - supply))
-    rounding = min(2 + len(y) / 2, 64) * jnp.finfo(y.dtype).eps * supply.sum()
-    sound = jnp.all(x >= 0) & (lost <= rounding)
-    return jax.lax.cond(
-        any_member(~sound),
-        lambda: jnp.where(sound, x, _by_elimination(y, amounts, s)),
-        lambda: x,
-    )
-
-
-@_by_lu.defjvp
-def _by_lu_jvp(primals: Any, tangents: Any) -> tuple[State, State]:
-    return jax.jvp(_by_elimination, primals, tangents)
+    kept = lost <= min(2 + len(y) / 2, 64) * eps * supply.sum()
+    # A trace species can lose its accuracy in a stiff cycle of its own, unseen in the total.
+    sound = jnp.all(x >= 0) & kept & (diagonal.max() < eps**-0.25)
+    return if_needed(~sound, lambda: by_elimination(y, amounts, s), x)

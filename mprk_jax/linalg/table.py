@@ -1,10 +1,15 @@
 """Constant sparse matrices, applied with gathers alone."""
 
 import functools
+import hashlib
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
@@ -12,9 +17,14 @@ from mprk_jax.core.vector import Vec, weighted_sum
 
 Indices = Int[np.ndarray, " n"]
 
+SHORT = 4
+"""Rows of up to this many terms are summed term by term."""
+
 
 def gather(array: Array, indices: Int[np.ndarray, "..."]) -> Array:
     """Index the first axis with constant indices that are known to be in range."""
+    if indices.ndim == 1 and len(indices) and np.all(np.diff(indices) == 1):
+        return array[indices[0] : indices[-1] + 1]
     return array.at[indices.astype(np.int32)].get(mode="promise_in_bounds")
 
 
@@ -57,18 +67,42 @@ class Table:
         return Vec(tuple(rows))
 
     def dot(self, x: Float[Array, " columns"]) -> Float[Array, " rows"]:
+        return table_p.bind(x, table=self)
+
+    def __repr__(self) -> str:
+        return self._digest
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        arrays = self.matrix.indptr, self.matrix.indices, self.matrix.data
+        return hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()[:32]
+
+    @functools.cached_property
+    def transposed(self) -> "Table":
+        entries = self.matrix.tocoo()
+        return Table(entries.col, entries.row, entries.data, entries.shape[::-1])
+
+    def _product(self, x: Float[Array, "columns *lanes"]) -> Float[Array, "rows *lanes"]:
         blocks, place = self._blocks
-        sums = []
-        for columns, values in blocks:
-            terms = gather(x, columns)
-            if not np.all(np.isin(values, (0, 1))):
-                terms = terms * values.astype(x.dtype)
-            elif not np.all(values):
-                terms = jnp.where(values == 1, terms, 0)
-            sums.append(terms.sum(axis=1))
+        zero = jnp.zeros((1, *x.shape[1:]), x.dtype)
+        padded = jnp.concatenate([x, zero])  # Padding reads this, so that it spreads no NaN.
+
+        def terms(columns: np.ndarray, values: np.ndarray) -> Array:
+            used = columns < len(x)
+            taken = gather(x if used.all() else padded, columns)
+            if np.all(values[used] == 1):
+                return taken
+            return taken * values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
+
+        sums = [
+            functools.reduce(jnp.add, map(terms, columns.T, values.T))
+            if columns.shape[1] <= SHORT
+            else terms(columns, values).sum(axis=1)
+            for columns, values in blocks
+        ]
         if place is None:
             return sums[0]
-        return gather(jnp.concatenate([*sums, jnp.zeros(1, x.dtype)]), place)
+        return gather(jax.lax.optimization_barrier(jnp.concatenate([*sums, zero])), place)
 
     @functools.cached_property
     def _blocks(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], Indices | None]:
@@ -91,5 +125,25 @@ class Table:
             slots = np.arange(lengths[rows].max())
             used = slots < lengths[rows, None]
             at = np.where(used, matrix.indptr[rows, None] + slots, 0)
-            blocks.append((matrix.indices[at], np.where(used, matrix.data[at], 0.0)))
+            columns = np.where(used, matrix.indices[at], matrix.shape[1])
+            blocks.append((columns, np.where(used, matrix.data[at], 0.0)))
         return blocks, place
+
+
+def _lower(context: Any, x: Any, *, table: Table) -> Any:
+    return mlir.lower_fun(table._product, multiple_results=False)(context, x)
+
+
+def _batch(arrays: Any, axes: Any, *, table: Table) -> tuple[Array, int]:
+    return table.dot(jnp.moveaxis(arrays[0], axes[0], -1)), arrays[0].ndim - 1
+
+
+table_p = Primitive("table")
+table_p.def_impl(lambda x, *, table: table._product(x))
+table_p.def_abstract_eval(lambda x, *, table: _with_rows(x, table.matrix.shape[0]))
+mlir.register_lowering(table_p, _lower)
+batching.primitive_batchers[table_p] = _batch
+
+
+def _with_rows(kind: Any, rows: int) -> Any:
+    return kind.update(shape=(rows, *kind.shape[1:]), weak_type=False)

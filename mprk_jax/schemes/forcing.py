@@ -7,6 +7,7 @@ solution. Their estimate is then zero for a pure source, however long the step.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mprk_jax.core.vector import Scalar, Vec
 from mprk_jax.schemes.dense import Update
@@ -15,19 +16,25 @@ from mprk_jax.systems.flow import Flow
 
 def with_forcing_error(update: Update, flow: Flow, t: Scalar, dt: Scalar, degree: int) -> Update:
     """Add to the estimate the effect of the rates' Chebyshev term of `degree` in time."""
-    if flow.kinetics.autonomous or update.error is None:
+    if flow.law.autonomous or update.error is None:
         return update
     angles = np.linspace(0, np.pi, degree + 1)
     times = t + dt * ((1 - np.cos(angles)) / 2).astype(dt.dtype)
-    y = flow.patankar.lift(update.y)
+    y = flow.lift(update.y).with_tally(None)
     rates = jax.vmap(flow.rates_at, (0, None))(times, y)
     mean = np.r_[0.5, np.ones(degree - 1), 0.5] / degree
 
     def integral(weights: np.ndarray) -> Vec:
-        return dt * jax.tree.map(lambda r: jnp.tensordot(weights.astype(r.dtype), r, 1), rates)
+        return dt * jax.tree.map(lambda r: sum(map(jnp.multiply, weights.tolist(), r)), rates)
 
     # A stiff species forgets most of it, so the term is passed through the solve.
     base, term = integral(mean), integral(mean * np.cos(degree * angles) / degree)
     effect = flow.patankar(y, base + term, y) - flow.patankar(y, base, y)
-    total = update.error.map(lambda a, b: jnp.where(a * b < 0, a - b, a + b), effect)
+    tally = update.error.tally
+    total = update.error.map(add_size, effect).with_tally(tally and tally.map(add_size, term))
     return update._replace(error=total)
+
+
+def add_size(error: Array, other: Array) -> Array:
+    """`error`, made larger by the size of `other`."""
+    return jnp.where((error < 0) != (other < 0), error - other, error + other)

@@ -83,7 +83,7 @@ class MPDeC(AbstractScheme):
         others = np.array([np.delete(times, r) for r in range(len(times))])
         constants = ((1 + points) / 2, weights / 2, others, times[:, None] - others)
         points, weights, others, gaps = (c.astype(theta.dtype) for c in constants)
-        lagrange = ((theta * points[:, None, None] - others) / gaps).prod(axis=2)
+        lagrange = ((theta * points[:, None, None] - others[None]) / gaps[None]).prod(axis=2)
         return theta * (weights[:, None] * lagrange).sum(axis=0)
 
     def correct(self, patankar: Patankar, y: Vec, amounts: Vec, weights: Any, previous: Vec) -> Vec:

@@ -46,6 +46,9 @@ _TAU = _SUMS.sum(axis=1)
 _TIMES = (_square(_A) @ _TAU).round(14)
 _POINTS = np.array([(_M + _D2) / 3, (2 * _M + _D2 + _D3) / 3, _M])
 
+ERROR_AMOUNT = _SUMS[-1].tolist()
+"""Weights of `dt (r + R k)` in what the last stage, which is the error estimate, moves."""
+
 STAGES = tuple(
     (a, tuple(GAMMA * c for c in row), time, tau)
     for a, row, time, tau in zip(_A, _C, _TIMES.tolist(), _TAU.round(14).tolist(), strict=True)

@@ -68,14 +68,14 @@ class SSPMPRK43(AbstractScheme):
     has_error_estimate = False
 
     def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
-        wiring = flow.patankar.wiring
+        graph = flow.patankar.graph
         update = _ssp43(flow.patankar, flow.rates, t, y, dt)
-        if (edges := wiring.by_edge()) is wiring:
+        if (fluxes := graph.by_flux()) is graph:
             return update
-        # The donors of one reaction move unlike amounts, which only the edges can record.
+        # The donors of one reaction move unlike amounts, which only the fluxes can record.
         curve = _ssp43(
-            dataclasses.replace(flow.patankar, wiring=edges),
-            lambda t, y: wiring.to_edges(flow.rates(t, y)),
+            dataclasses.replace(flow.patankar, graph=fluxes),
+            lambda t, y: graph.to_fluxes(flow.rates(t, y)),
             t, y.with_tally(None), dt,
         ).curve  # fmt: skip
         return update._replace(curve=curve if y.tally is None else _Tallied(curve, update.curve))

@@ -1,8 +1,10 @@
 """What every kind of system offers."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.tracing import in_shard_map, vary_alike
+from mprk_jax.core.program import Traced, trace
 from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.systems.flow import Model
-from mprk_jax.systems.kinetics import AbstractKinetics, Traced
-from mprk_jax.systems.wiring import AbstractWiring
+from mprk_jax.systems.flow import Equations
+from mprk_jax.systems.graph import AbstractFluxGraph
+from mprk_jax.systems.laws import AbstractRateLaw, TracedLaw
+from mprk_jax.systems.names import by_label
 
 RateFunction = Callable[[Any, Any, Any], Any]
 """A function of `(t, y, args)`. It may be an equinox module with trainable leaves."""
@@ -30,42 +33,79 @@ class Moved(NamedTuple):
     sink: Array | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """The names of a system's species, and the layout of its rates."""
+
+    species: tuple[str, ...] | None
+    free: tuple[int, ...]
+    fluxes: int | Literal["matrix", "state"]
+    """So many fluxes or reactions come first. Or the rates are a matrix, or like the state."""
+    source: bool = False
+    sink: bool = False
+
+    def moved(self, tally: Float[Array, " rates"], shape: tuple[int, ...]) -> Moved:
+        """Sort the totals of the rates into fluxes, sources and sinks."""
+        size = math.prod(shape)
+        if self.fluxes == "state":
+            return Moved(tally.reshape(shape))
+        if self.fluxes == "matrix":
+            matrix = tally.reshape(size + 1, size + 1)
+            fluxes, source, sink = matrix[1:, 1:], matrix[1:, 0], matrix[0, 1:]
+        else:
+            fluxes, source, sink = tally[: self.fluxes], tally[self.fluxes :][:size], tally[-size:]
+        return Moved(
+            fluxes,
+            source.reshape(shape) if self.source else None,
+            sink.reshape(shape) if self.sink else None,
+        )
+
+
 class AbstractSystem(eqx.Module):
     """A production-destruction system."""
 
     species: eqx.AbstractVar[tuple[str, ...] | None]
     signed: eqx.AbstractVar[bool]
+    free: eqx.AbstractVar[tuple[int, ...]]
+    any_shape: ClassVar[bool] = False
+    """Whether the state may have any shape, if the species have no names."""
 
-    def vector_field(self, t: ArrayLike, y: Any, args: Any = None) -> State:
+    def vector_field(self, t: ArrayLike, y: Any, args: Any = None) -> Float[Array, "*shape"]:
         """`dy/dt`, in the form that other solvers take. It accepts any state."""
         y = self.as_state("y", y)
-        wiring = self.wiring(len(y))
-        rates = self.channel_rates(as_floats("t", t, y.dtype, 0), y, args)
-        return wiring.net(Vec.of(rates, wiring.unrolled)).array
+        graph = self.graph(y.size)
+        rates = self.all_rates(as_floats("t", t, y.dtype, 0), y, args)
+        return graph.net(Vec.of(rates, graph.unrolled)).array.reshape(y.shape)
 
     @abc.abstractmethod
-    def wiring(self, size: int) -> AbstractWiring:
+    def graph(self, size: int) -> AbstractFluxGraph:
         """The structure of the system, when it has `size` species."""
 
     @abc.abstractmethod
-    def channel_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " channels"]:
-        """The rate of every channel of the wiring."""
+    def all_rates(self, t: Scalar, y: Float[Array, "*shape"], args: Any) -> Float[Array, " rates"]:
+        """Every rate of the graph."""
 
+    @property
     @abc.abstractmethod
-    def label(self, tally: Float[Array, " channels"], size: int) -> Moved:
-        """Sort totals on the channels into fluxes, sources and sinks."""
+    def labels(self) -> Labels: ...
 
-    def kinetics(self, t: Scalar, y: State, args: Any) -> AbstractKinetics:
-        return Traced(lambda t, y: self.channel_rates(t, y, args), t, y)
+    def law(self, y: Float[Array, "*shape"], args: Any, time: Scalar | None) -> AbstractRateLaw:
+        return TracedLaw(trace_flat(_rates, y, self, args, time))
 
-    def as_state(self, name: str, y: Any) -> State:
+    def bind(self, y: Float[Array, "*shape"], args: Any, time: Scalar | None = None) -> Equations:
+        """The equations as they are now, for states like `y`. A `time` stops the clock."""
+        if self.free and max(self.free) >= y.size:
+            raise ValueError(
+                f"`free` holds the index {max(self.free)}, but there are {y.size} variables."
+            )
+        return Equations(self.law(y, args, time), self.graph(y.size), self.signed)
+
+    def as_state(self, name: str, y: Any) -> Float[Array, "*shape"]:
         """The argument `name` as a state. It may map names of species to amounts."""
-        if isinstance(y, Mapping):
-            for key in y:
-                species_index(self.species, key, name, ValueError)
-            y = [y.get(key, 0) for key in self.species or ()]
-        state = as_floats(name, y, ndim=1)
-        if len(state) == 0:
+        if (named := by_label(name, y, self.species)) is not None:
+            y = [named.get(key, 0) for key in self.species or ()]
+        state = as_floats(name, y, ndim=None if self.any_shape and self.species is None else 1)
+        if state.size == 0:
             raise ValueError(f"`{name}` is empty, but a system needs a species.")
         if self.species is not None and len(state) != len(self.species):
             raise ValueError(
@@ -75,22 +115,32 @@ class AbstractSystem(eqx.Module):
         return state
 
 
-def bind(
-    system: AbstractSystem, t: Scalar, y: State, args: Any, rest: Any
-) -> tuple[Model, Scalar, State, Any]:
-    """Bind `system` to `args`. Return it with `t`, `y` and `rest`, ready for loops."""
-    if in_shard_map():
-        inputs = (system, t, y, args, rest)
-        system, t, y, args, rest = vary_alike(inputs, system.channel_rates(t, y, args))
-    model = Model(system.kinetics(t, y, args), system.wiring(len(y)), system.signed)
-    return model, t, y, rest
+def _rates(system: AbstractSystem, t: Scalar, y: Array, args: Any, time: Scalar | None) -> Array:
+    return system.all_rates(t if time is None else time, y, args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+
+    def __call__(self, t: Scalar, y: State, owner: Any, *rest: Any) -> Any:
+        return self.function(owner, t, y.reshape(self.shape), *rest)
+
+
+def trace_flat(
+    method: Callable[..., Any], y: Float[Array, "*shape"], owner: Any, *rest: Any
+) -> Traced:
+    """Trace `method(owner, t, y, *rest)` as a function of the flattened state."""
+    t, flat = (jax.ShapeDtypeStruct(shape, y.dtype) for shape in ((), (y.size,)))
+    return trace(_Flat(method, y.shape), t, flat, owner, *rest)
 
 
 def check_system(system: Any) -> None:
     if not isinstance(system, AbstractSystem):
         raise TypeError(
-            f"`system` must be a PDS, SparsePDS or ReactionNetwork, but is {system!r}. "
-            "Wrap a production function as `PDS(production)`."
+            f"`system` must be a PDS, SparsePDS, ReactionNetwork or ODE, but is {system!r}. "
+            "Wrap a production function as `PDS(production)`, or a right side as `ODE(f)`."
         )
 
 
@@ -108,7 +158,7 @@ def call(
     if value.shape != shape:
         raise ValueError(
             f"`{name}` must return an array of shape {shape} for this system and "
-            f"{len(y)} species, but returned shape {value.shape}."
+            f"{y.size} species, but returned shape {value.shape}."
         )
     return jnp.asarray(value)
 
@@ -119,27 +169,4 @@ def check_functions(**functions: Any) -> None:
             raise TypeError(f"`{name}` must be a function of (t, y, args), not {function!r}.")
 
 
-_REQUIRED = ("production", "fluxes")
-
-
-def as_names(species: Iterable[str] | None) -> tuple[str, ...] | None:
-    if species is None:
-        return None
-    names = tuple(species)
-    if isinstance(species, str) or not all(isinstance(name, str) for name in names):
-        raise TypeError(f"`species` must be a list of names, but is {species!r}.")
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"`species` names {twice!r} twice.")
-    return names
-
-
-def species_index(
-    species: tuple[str, ...] | None, key: str, name: str, error: type[Exception]
-) -> int:
-    """The place of `key`, which came from the argument `name`, among the species."""
-    if species is None:
-        raise error(f"`{name}` names {key!r}, but the system was given no `species`.")
-    if key not in species:
-        raise error(f"`{name}` names {key!r}, but the species are {', '.join(species)}.")
-    return species.index(key)
+_REQUIRED = ("production", "fluxes", "vector_field")

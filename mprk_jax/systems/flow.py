@@ -3,54 +3,88 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from mprk_jax.core.tracing import hold, once, with_tangent
+from mprk_jax.core.tracing import resolution, snap
 from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.systems.kinetics import AbstractKinetics
+from mprk_jax.systems.graph import AbstractFluxGraph
+from mprk_jax.systems.laws import AbstractRateLaw
 from mprk_jax.systems.patankar import Patankar, floor_for
-from mprk_jax.systems.wiring import AbstractWiring
 
 
-class Model(eqx.Module):
+class Clock(eqx.Module):
+    """Steps count time from `origin`. Their stages stay strictly between `start` and `end`."""
+
+    origin: Scalar
+    start: Scalar
+    end: Scalar
+
+    def resolution(self, t: Scalar) -> Scalar:
+        return resolution(jnp.maximum(abs(self.origin), abs(self.origin + t)))
+
+    def __call__(self, t: Scalar) -> Scalar:
+        """The user's time."""
+        start, time = self.origin + self.start, self.origin + t
+        end = jnp.maximum(self.origin + self.end - self.resolution(self.end), start)
+        start = jnp.minimum(start + self.resolution(self.start), end)
+        return snap((time < start) | (time > end), jnp.clip(time, start, end), time)
+
+
+class Equations(eqx.Module):
     """A system bound to its `args`."""
 
-    kinetics: AbstractKinetics
-    wiring: AbstractWiring = eqx.field(static=True)
+    law: AbstractRateLaw
+    graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
 
-    def flow(self, y: Vec, window: tuple[Scalar, Scalar] | None = None) -> "Flow":
-        """Prepare a step from `y` whose stages stay strictly inside the `window` of time."""
-        if window is not None and not self.kinetics.autonomous:
-            start, end = jax.lax.stop_gradient(window)
-            info = jnp.finfo(start.dtype)
-            end = jnp.maximum(end - jnp.maximum(info.eps * abs(end), info.tiny), start)
-            start = jnp.minimum(start + jnp.maximum(info.eps * abs(start), info.tiny), end)
-            window = start, end
-        patankar = Patankar(floor_for(y), self.wiring, self.signed)
-        return Flow(self.kinetics, patankar, window, None)
+    def flow(self, y: Vec, clock: Clock | None = None) -> "Flow":
+        """Prepare a step from `y`."""
+        return Flow(self.law, Patankar(floor_for(y), self.graph, self.signed), clock)
 
 
 class Flow(eqx.Module):
     """The `rates` of a system and its `patankar` solve. A scheme needs nothing else."""
 
-    kinetics: AbstractKinetics
+    law: AbstractRateLaw
     patankar: Patankar
-    window: tuple[Scalar, Scalar] | None
-    held: Vec | None
-    """Channels whose derivatives are left out, to be added by `schemes.empty`."""
+    clock: Clock | None
 
     def rates(self, t: Scalar, y: Vec) -> Vec:
-        """The rate of every channel. The user's functions see only positive states."""
-        return self.rates_at(t, self.patankar.lift(y))
+        """Every rate. The user's functions see no species that is not positive."""
+        return self.rates_at(t, self.lift(y))
+
+    def lift(self, y: Vec) -> Vec:
+        return self.patankar.graph.except_free(self.patankar.lift(y), y)
+
+    def time(self, t: Scalar) -> Scalar:
+        return t if self.clock is None or self.law.autonomous else self.clock(t)
 
     def rates_at(self, t: Scalar, lifted: Vec) -> Vec:
         """As `rates`, for a state that is already at or above the floor."""
-        if self.window is not None and not self.kinetics.autonomous:
-            t = with_tangent(jnp.clip(t, *self.window), t)
-        law = self.kinetics if self.patankar.signed else self.kinetics.checked
-        rates = law(t, lifted)
-        return rates if self.held is None else once(self.held.map(hold, rates))
+        return self.law.checked(self.time(t), lifted, self.patankar.signed)
 
     def net(self, rates: Vec) -> Vec:
         """The time derivative of the state that `rates` give."""
-        return self.patankar.wiring.net(rates)
+        return self.patankar.graph.net(rates)
+
+    def slope(self, t: Scalar, y: Vec) -> Vec:
+        """The time derivative of the state, and of its tally."""
+        rates = self.rates(t, y)
+        return self.net(rates).with_tally(None if y.tally is None else rates)
+
+    def drift(self, t: Scalar, y: Vec, dt: Scalar, rates: Vec) -> Vec:
+        """`dt * dr/dt` where the rates are `rates`, or zero for one that is not smooth there.
+
+        It is a difference, because a slope may be infinite or NaN where the rate is neither.
+        """
+        grain = resolution(t) if self.clock is None else self.clock.resolution(t)
+        gap = jnp.maximum((1e-3 if dt.dtype == jnp.float64 else 3e-2) * dt, 64 * grain)
+        gap = jax.lax.stop_gradient(gap)
+        near, far = self.rates(t + gap, y), self.rates(t + 2 * gap, y)
+
+        def entry(here: Array, near: Array, far: Array) -> Array:
+            first, second = near - here, (far - near) - (near - here)
+            smooth = abs(second) <= 0.25 * abs(first)
+            return jnp.where(smooth, first - 0.5 * second, 0) * (dt / gap)
+
+        return rates.map(entry, near, far)

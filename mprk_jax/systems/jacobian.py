@@ -1,91 +1,90 @@
 """The linearisation of a system's rates, for MPRosenbrock."""
 
+import functools
 import operator
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.tracing import hold
-from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.linalg.pivoted import PivotedLU
-from mprk_jax.linalg.table import Indices, Table, take
-from mprk_jax.linalg.unrolled import UnrolledLU
+from mprk_jax.core.program import Program
+from mprk_jax.core.tracing import once, snap
+from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.linalg.plan import Factors, Plan
+from mprk_jax.linalg.table import Table, concatenate, take
 from mprk_jax.systems.flow import Flow
-from mprk_jax.systems.kinetics import MassAction
-from mprk_jax.systems.wiring import SparseWiring
+from mprk_jax.systems.graph import AbstractFluxGraph
+from mprk_jax.systems.laws import Orders, TracedLaw, pattern_of
 
-MAX_JACOBIAN_ENTRIES = 30_000_000
-"""The most entries, species times channels, that the Jacobian of the rates may have."""
 
-MAX_UNROLLED_ENTRIES = 100
-"""A larger mass-action Jacobian is factorised by LAPACK, and a smaller one entry by entry."""
+class JacobianPlan:
+    """With `y' = S r` and `R = dr/dy`: the tables that make `I - h S R` from the entries of `R`."""
+
+    def __init__(self, graph: AbstractFluxGraph, structure: Orders | Program) -> None:
+        rates, self.species = pattern_of(structure)
+        size, count, every = graph.size, len(rates), np.arange(graph.size)
+        self.by_rate = Table(rates, np.arange(count), 1.0, (graph.rates, count))
+        effects = graph.stoichiometry.matrix.tocsc()[:, rates].tocoo()
+        rows, columns = np.r_[effects.row, every], np.r_[self.species[effects.col], every]
+        self.plan = plan = Plan(size, rows, columns, False, graph.unrolled)
+        sources, weights = (
+            np.r_[effects.col, np.full(size, count)],
+            np.r_[-effects.data, np.ones(size)],
+        )
+        self.entries = Table(plan.slots, sources, weights, (len(plan.rows), count + 1))
+        self.diagonal = plan.slots[-size:]
+
+
+jacobian_plan = functools.lru_cache(maxsize=16)(JacobianPlan)
 
 
 class Linearisation(NamedTuple):
-    """With `y' = S r` and `R = dr/dy`: `k -> R k`, and the solve with `I - h S R`."""
+    """The entries of `R`, if it has any, and the factors of `I - h S R`."""
 
-    change: Callable[[Vec], Vec]
-    solve: UnrolledLU | PivotedLU
+    tables: JacobianPlan
+    partials: Vec | None
+    factors: Factors
+
+    def change(self, k: Vec) -> Vec | None:
+        """`R k`."""
+        if self.partials is None:
+            return None
+        return self.tables.by_rate(self.partials.map(operator.mul, take(k, self.tables.species)))
+
+    @property
+    def regular(self) -> Flag:
+        """Whether no pivot has cancelled to nothing."""
+        pivots = self.factors.pivots
+        noise = 4 * jnp.finfo(pivots.parts[0].dtype).eps
+        diagonal = take(self.factors.entries, self.tables.diagonal)
+        return pivots.map(lambda p, d: abs(p) > noise * abs(d - 1), diagonal).all()
+
+
+def partials_at(flow: Flow, t: Scalar, y: Vec) -> tuple[JacobianPlan, Vec | None]:
+    tables = jacobian_plan(flow.patankar.graph, flow.law.structure)
+    return tables, once(flow.law.partials(flow.time(t), y)) if len(tables.species) else None
 
 
 def linearise(flow: Flow, t: Scalar, y: Vec, rates: Vec, h: Scalar) -> Linearisation:
-    """Linearise about `y`, where the channels have `rates`."""
-    wiring, kinetics = flow.patankar.wiring, flow.kinetics
-    entries = wiring.size * max(wiring.size, wiring.channels)
-    if entries > MAX_JACOBIAN_ENTRIES:
-        raise ValueError(
-            f"MPRosenbrock forms a full Jacobian. For {wiring.size:,} species it would have "
-            f"{entries:,} entries, above the limit of {MAX_JACOBIAN_ENTRIES:,}. Use "
-            "MPRK43I() or MPRK22() with a SparsePDS: they need no Jacobian."
-        )
-    y = flow.patankar.lift(y)
-    if isinstance(kinetics, MassAction) and kinetics.orders.whole:
-        channels, species, partials = kinetics.partials(y)
-        if len(channels):
-            if flow.held is not None:
-                partials = take(flow.held, channels).map(hold, partials)
-            return _from_partials(flow, channels, species, partials, h)
-
-    # A square root is infinitely steep at zero, which would pin an empty species there.
-    # Its slope is taken a sliver into the step, too little to change the order.
-    y = y.map(lambda y, f: jnp.where(y < 1e-5 * h * f, 1e-5 * h * f, y), flow.net(rates))
-    _, change = jax.linearize(lambda y: flow.rates_at(t, y), y)
-    units = jnp.eye(wiring.size, dtype=h.dtype) + jnp.zeros_like(h)
-    if y.unrolled:
-        one, zero = jnp.ones_like(h), jnp.zeros_like(h)
-        indices = range(wiring.size)
-        columns = [change(Vec(tuple(one if i == j else zero for i in indices))) for j in indices]
-        species, channels = np.divmod(np.arange(wiring.size * wiring.channels), wiring.channels)
-        partials = Vec(tuple(part for column in columns for part in column.parts))
-        return _from_partials(flow, channels, species, partials, h)
-    jacobian = jax.vmap(lambda unit: flow.net(change(Vec((unit,)))).array, out_axes=1)(units)
-    return Linearisation(change, PivotedLU(h * jacobian))
+    """Linearise about `y`, where the system has `rates`."""
+    y = flow.lift(y)
+    if isinstance(flow.law, TracedLaw) and not flow.law.linear:
+        # A square root is infinitely steep at zero, which would pin an empty species there.
+        # Its slope is taken a sliver into the step, too little to change the order.
+        sliver = y.map(lambda y, least: snap(y < least, least, y), (1e-5 * h) * flow.net(rates))
+        y = flow.patankar.graph.except_free(sliver, y)
+    tables, partials = partials_at(flow, t, y)
+    one = Vec((jnp.ones_like(h, shape=() if y.unrolled else 1),))
+    entries = tables.entries(one if partials is None else once(concatenate(h * partials, one)))
+    return Linearisation(tables, partials, tables.plan.factor(entries))
 
 
-def _from_partials(
-    flow: Flow, channels: Indices, species: Indices, partials: Vec, h: Scalar
-) -> Linearisation:
-    """Assemble from the entries `R[channels, species]`."""
-    wiring = flow.patankar.wiring
-    assert isinstance(wiring, SparseWiring)
-    size, count = wiring.size, len(channels)
-    by_channel = Table(channels, np.arange(count), 1.0, (wiring.channels, count))
-
-    def change(k: Vec) -> Vec:
-        return by_channel(partials.map(operator.mul, take(k, species)))
-
-    effects = wiring.stoichiometry.matrix[:, channels].tocoo()
-    places = effects.row * size + species[effects.col]
-    filled, slots = np.unique(np.append(places, 0), return_inverse=True)
-    # Derivatives repeat each solve many times over, and would take minutes to compile.
-    sparse = len(filled) <= MAX_UNROLLED_ENTRIES and flow.held is None
-    if not (wiring.unrolled or sparse):
-        assemble = Table(places, effects.col, effects.data, (size * size, count))
-        return Linearisation(change, PivotedLU(assemble(h * partials).array.reshape(size, size)))
-    assemble = Table(slots[:-1], effects.col, effects.data, (len(filled), count))
-    entries = assemble((h * partials).split())
-    keys = [divmod(place, size) for place in filled.tolist()]
-    return Linearisation(change, UnrolledLU(size, dict(zip(keys, entries.parts, strict=True))))
+def turnover(flow: Flow, t: Scalar, y: Vec, rates: Vec) -> tuple[Vec, Vec]:
+    """For each species, the sum of the sizes of the terms of its slope, and `|df_i/dy_i|`."""
+    tables, partials = partials_at(flow, t, flow.lift(y))
+    if partials is None:
+        return flow.patankar.graph.gross(rates.map(abs)), 0.0 * y
+    terms = tables.by_rate(partials.map(operator.mul, take(y, tables.species)).map(abs))
+    zero = Vec((jnp.zeros_like(t, shape=() if y.unrolled else 1),))
+    own = take(tables.entries(concatenate(partials, zero)), tables.diagonal)
+    return flow.patankar.graph.gross(rates.map(abs) + terms), own.map(abs)

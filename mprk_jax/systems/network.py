@@ -16,16 +16,16 @@ from mprk_jax.linalg.nullspace import left_nullspace
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.base import (
     AbstractSystem,
-    Moved,
+    Labels,
     RateFunction,
     State,
-    as_names,
     call,
     check_functions,
 )
-from mprk_jax.systems.kinetics import AbstractKinetics, MassAction, Orders
+from mprk_jax.systems.graph import SparseGraph
+from mprk_jax.systems.laws import AbstractRateLaw, MassAction, Orders
+from mprk_jax.systems.names import as_free, as_names
 from mprk_jax.systems.parser import Side, parse
-from mprk_jax.systems.wiring import SparseWiring
 
 Changes = tuple[tuple[tuple[int, Fraction], ...], ...]
 """For each reaction, the `(species, net coefficient)` of what it changes."""
@@ -62,12 +62,14 @@ class ReactionNetwork(AbstractSystem):
             Without it a negative rate is a failure.
         unroll: whether to write every species out as code of its own. That runs several times
             faster, above all in a batch, but takes longer to compile. By default it is done
-            for up to 12 species and 48 fluxes.
+            for up to 8 species and 32 fluxes.
+        free: the variables that may be negative, by index or name. It implies `signed`.
     """
 
     rates: RateFunction | None
     species: tuple[str, ...] = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
+    free: tuple[int, ...] = eqx.field(static=True)
     unroll: bool | None = eqx.field(static=True)
     _changes: Changes = eqx.field(static=True, repr=False)
     _orders: Orders = eqx.field(static=True, repr=False)
@@ -81,6 +83,7 @@ class ReactionNetwork(AbstractSystem):
         rates: RateFunction | None = None,
         signed: bool = False,
         unroll: bool | None = None,
+        free: Any = None,
     ) -> None:
         check_functions(rates=rates)
         parsed = parse(reactions)
@@ -90,8 +93,9 @@ class ReactionNetwork(AbstractSystem):
         index = {name: i for i, name in enumerate(self.species)}
         if missing := [name for name in seen if name not in index]:
             raise ValueError(f"`species` lacks {', '.join(missing)}, which the reactions use.")
-        self.rates, self.signed, self._warned = rates, bool(signed), _Warned()
-        self.unroll = unroll
+        self.rates, self.unroll, self._warned = rates, unroll, _Warned()
+        self.free = as_free(free, self.species)
+        self.signed = bool(signed or self.free)
         self._orders = Orders(tuple(_factors(left, index) for left, _ in parsed))
         self._changes = tuple(
             tuple(
@@ -107,7 +111,7 @@ class ReactionNetwork(AbstractSystem):
     @property
     def stoichiometry(self) -> Float[np.ndarray, "species reactions"]:
         """The net change in each species by each reaction."""
-        return self.wiring(len(self.species)).stoichiometry.matrix.toarray()
+        return self.graph(len(self.species)).stoichiometry.matrix.toarray()
 
     @property
     def invariants(self) -> Float[np.ndarray, "count species"]:
@@ -128,34 +132,34 @@ class ReactionNetwork(AbstractSystem):
 
     def _donors_keep_invariants(self) -> bool:
         """Whether weighting each flux by its own donor keeps every invariant."""
-        wiring = self.wiring(len(self.species))
+        graph = self.graph(len(self.species))
         weights = np.pad(self.invariants, ((0, 0), (0, 1)))
         for changes in filter(None, self._changes):
-            links = _links(changes, wiring.size)
-            for donor in {link[0] for link in links}:
-                gains = (s * (weights[:, r] - weights[:, d]) for d, r, s in links if d == donor)
+            parts = _shares(changes, graph.size)
+            for donor in {part[0] for part in parts}:
+                gains = (s * (weights[:, r] - weights[:, d]) for d, r, s in parts if d == donor)
                 if not np.allclose(sum(gains), 0):
                     return False
         return True
 
-    def wiring(self, size: int) -> SparseWiring:
-        return _wire(self._changes, size, self.unroll)
+    def graph(self, size: int) -> SparseGraph:
+        return _graph(self._changes, size, self.unroll, self.free)
 
-    def kinetics(self, t: Scalar, y: State, args: Any) -> AbstractKinetics:
-        if self.rates is not None:
-            return super().kinetics(t, y, args)
-        constants = Vec.of(self._constants(args, y), self.wiring(len(y)).unrolled)
-        return MassAction(constants, self._orders)
+    def law(self, y: State, args: Any, time: Scalar | None) -> AbstractRateLaw:
+        if self.rates is not None or not self._orders.whole:
+            return super().law(y, args, time)
+        return MassAction(self._constants(args, y), self._orders)
 
-    def channel_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " channels"]:
+    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
         if self.rates is not None:
             return call("rates", self.rates, t, y, args, (len(self._changes),))
-        return self.kinetics(t, y, args)(t, Vec.of(y, self.wiring(len(y)).unrolled)).array
+        return MassAction(self._constants(args, y), self._orders)(t, Vec((y,))).array
 
-    def label(self, tally: Float[Array, " channels"], size: int) -> Moved:
-        return Moved(tally)
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.species, self.free, len(self._changes))
 
-    def _constants(self, args: Any, y: State) -> Float[Array, " channels"]:
+    def _constants(self, args: Any, y: State) -> Float[Array, " rates"]:
         count = len(self._changes)
         found = "is None" if args is None else "is a mapping"
         if args is not None and not isinstance(args, Mapping):
@@ -177,7 +181,9 @@ def _factors(reactants: Side, index: dict[str, int]) -> tuple[tuple[int, float],
     return tuple(factors)
 
 
-def _links(changes: tuple[tuple[int, Fraction], ...], outside: int) -> list[tuple[int, int, float]]:
+def _shares(
+    changes: tuple[tuple[int, Fraction], ...], outside: int
+) -> list[tuple[int, int, float]]:
     """A reaction as `(donor, receiver, share)`, from each reactant to each product.
 
     What does not balance comes from the outside, or goes there.
@@ -192,14 +198,14 @@ def _links(changes: tuple[tuple[int, Fraction], ...], outside: int) -> list[tupl
 
 
 @functools.lru_cache(maxsize=32)
-def _wire(changes: Changes, size: int, unroll: bool | None) -> SparseWiring:
+def _graph(changes: Changes, size: int, unroll: bool | None, free: tuple[int, ...]) -> SparseGraph:
     shape = size, len(changes)
     entries = [(i, e, float(c)) for e, row in enumerate(changes) for i, c in row]
     rows, columns, values = map(np.array, zip(*entries, strict=True))
-    links = [(e, *link) for e, row in enumerate(changes) for link in _links(row, size)]
-    owners, donors, receivers, shares = map(np.array, zip(*links, strict=True))
+    parts = [(e, *part) for e, row in enumerate(changes) for part in _shares(row, size)]
+    owners, donors, receivers, shares = map(np.array, zip(*parts, strict=True))
     net = Table(rows, columns, values, shape)
-    return SparseWiring(net, owners, donors, receivers, shares, unroll)
+    return SparseGraph(net, owners, donors, receivers, shares, unroll, free)
 
 
 @functools.lru_cache(maxsize=32)

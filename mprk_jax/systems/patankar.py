@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.tracing import divide, once, with_tangent
+from mprk_jax.core.tracing import divide, once, snap
 from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.systems.wiring import AbstractWiring
+from mprk_jax.systems.graph import AbstractFluxGraph
 
 Amounts = Vec | Sequence[Vec]
-"""Amounts on the channels. The terms of a sequence are reversed one by one if negative."""
+"""Amounts for each rate. The terms of a sequence are reversed one by one if negative."""
 
 
 def _limits(dtype: jnp.dtype) -> tuple[float, float]:
@@ -24,7 +24,7 @@ def _limits(dtype: jnp.dtype) -> tuple[float, float]:
 
 def floor_for(y: Vec) -> Scalar:
     """The value that stands in for zero in rates and denominators, in a step from `y`."""
-    size = jax.lax.stop_gradient(y.max())
+    size = jax.lax.stop_gradient(y.map(abs).max())
     fraction, _ = _limits(size.dtype)
     lowest = 2.0**16 * float(jnp.finfo(size.dtype).tiny)
     return once(jnp.where(size > 0, jnp.maximum(fraction * size, lowest), fraction**1.25))
@@ -50,7 +50,7 @@ class Patankar(eqx.Module):
     """
 
     floor: Scalar
-    wiring: AbstractWiring = eqx.field(static=True)
+    graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
 
     def __call__(self, y: Vec, amounts: Amounts, s: Vec, *, signed: bool = False) -> Vec:
@@ -58,9 +58,13 @@ class Patankar(eqx.Module):
         x = self.linear(y, amounts, s, signed=signed)
 
         def settle(x: Array, y: Array, s: Array) -> Array:
-            return jnp.where((s < 2 * self.floor) & (x < self.trace) & (y <= x), y, x)
+            return snap((s < 2 * self.floor) & (x < self.trace) & (y <= x), y, x)
 
-        return once(with_tangent(x.map(settle, y, s).with_tally(x.tally), x))
+        return once(self.graph.except_free(x.map(settle, y, s), x).with_tally(x.tally))
+
+    def correct(self, y: Vec, amounts: Vec, prediction: Vec) -> Vec:
+        """A non-negative state in place of the `prediction`, which is `y` moved by `amounts`."""
+        return self(y, amounts, prediction, signed=True)
 
     @property
     def trace(self) -> Scalar:
@@ -70,32 +74,32 @@ class Patankar(eqx.Module):
         """The bare solve, which is linear in `y`, for denominators that are positive."""
         forward, backward = [], []
         for term in _terms(amounts):
-            edges = self.wiring.to_edges(term)
+            fluxes = self.graph.to_fluxes(term)
             if signed or self.signed:
-                along = self._along(edges, s)
-                backward.append(edges.map(lambda q, a: jnp.where(a, 0, -q), along))
-                edges = edges.map(lambda q, a: jnp.where(a, q, 0), along)
-            forward.append(edges)
-        x = self.wiring.solve(y, _total(forward), _total(backward) if backward else None, s)
+                along = self._along(fluxes, s)
+                backward.append(fluxes.map(lambda q, a: jnp.where(a, 0, -q), along))
+                fluxes = fluxes.map(lambda q, a: jnp.where(a, q, 0), along)
+            forward.append(fluxes)
+        x = self.graph.solve(y, _total(forward), _total(backward) if backward else None, s)
         if y.tally is None:
             return x
         return x.with_tally(y.tally + self.moved(x, amounts, s))
 
     def moved(self, x: Vec, amounts: Amounts, s: Vec) -> Vec:
-        """What each channel really moved in the solve that gave `x`."""
+        """What each rate really moved in the solve that gave `x`."""
         s = self.lift(s)
-        donors, receivers = self.wiring.at_ends(x.map(divide, s), 1.0)
+        donors, receivers = self.graph.at_ends(x.map(divide, s), 1.0)
         moved = []
         for term in _terms(amounts):
-            along = self._along(self.wiring.to_edges(term), s)
-            weights = self.wiring.to_channels(along.map(jnp.where, donors, receivers))
+            along = self._along(self.graph.to_fluxes(term), s)
+            weights = self.graph.to_rates(along.map(jnp.where, donors, receivers))
             moved.append(term.map(operator.mul, weights))
         return _total(moved)
 
-    def _along(self, edges: Vec, s: Vec) -> Vec:
-        """Which edges flow forwards. At zero, only a donor that has mass could give."""
-        donors, _ = self.wiring.at_ends(s, jnp.inf)
-        return edges.map(lambda q, s: (q > 0) | ((q == 0) & (s > self.floor)), donors)
+    def _along(self, fluxes: Vec, s: Vec) -> Vec:
+        """Which fluxes flow forwards. At zero, only a donor that has mass could give."""
+        donors, _ = self.graph.at_ends(s, jnp.inf)
+        return fluxes.map(lambda q, s: (q > 0) | ((q == 0) & (s > self.floor)), donors)
 
     def lift(self, y: Vec) -> Vec:
         """`y`, raised to the floor. Rates and denominators must see the same one."""

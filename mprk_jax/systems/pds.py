@@ -11,14 +11,14 @@ from mprk_jax.core.vector import Scalar
 from mprk_jax.linalg.dense import LU, AbstractLinearSolver
 from mprk_jax.systems.base import (
     AbstractSystem,
-    Moved,
+    Labels,
     RateFunction,
     State,
-    as_names,
     call,
     check_functions,
 )
-from mprk_jax.systems.wiring import FullWiring
+from mprk_jax.systems.graph import AbstractFluxGraph, FullGraph, all_pairs, flux_graph
+from mprk_jax.systems.names import as_free, as_names
 
 _DEFAULT_SOLVER = LU()
 
@@ -34,6 +34,7 @@ class PDS(AbstractSystem):
         sink: returns what leaves each species for the outside.
         species: names, for `solution["name"]`, plots and a `y0` given by name.
         linear_solver: `LU()` or `Elimination()`.
+        free: the variables that may be negative, by index or name.
     """
 
     production: RateFunction
@@ -42,6 +43,7 @@ class PDS(AbstractSystem):
     species: tuple[str, ...] | None = eqx.field(static=True)
     linear_solver: AbstractLinearSolver = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
+    free: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,6 +53,7 @@ class PDS(AbstractSystem):
         sink: RateFunction | None = None,
         species: Iterable[str] | None = None,
         linear_solver: AbstractLinearSolver = _DEFAULT_SOLVER,
+        free: Any = None,
     ) -> None:
         check_functions(production=production, source=source, sink=sink)
         if not isinstance(linear_solver, AbstractLinearSolver):
@@ -59,13 +62,15 @@ class PDS(AbstractSystem):
             )
         self.production, self.source, self.sink = production, source, sink
         self.species, self.linear_solver = as_names(species), linear_solver
-        self.signed = True
+        self.signed, self.free = True, as_free(free, self.species)
 
-    def wiring(self, size: int) -> FullWiring:
+    def graph(self, size: int) -> AbstractFluxGraph:
+        if self.free:
+            return flux_graph(size, *all_pairs(size), False, self.free)
         closed = self.source is None and self.sink is None
-        return FullWiring(size, closed, self.linear_solver, (size + 1) ** 2)
+        return FullGraph(size, closed, self.linear_solver, (size + 1) ** 2)
 
-    def channel_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " channels"]:
+    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
         size = len(y)
         production = call("production", self.production, t, y, args, (size, size))
         source, sink = (
@@ -76,10 +81,8 @@ class PDS(AbstractSystem):
         inner = jnp.concatenate([source[:, None], fluxes], axis=1)
         return jnp.concatenate([jnp.pad(sink, (1, 0)), inner.ravel()])
 
-    def label(self, tally: Float[Array, " channels"], size: int) -> Moved:
-        matrix = tally.reshape(size + 1, size + 1)
-        return Moved(
-            matrix[1:, 1:],
-            None if self.source is None else matrix[1:, 0],
-            None if self.sink is None else matrix[0, 1:],
+    @property
+    def labels(self) -> Labels:
+        return Labels(
+            self.species, self.free, "matrix", self.source is not None, self.sink is not None
         )

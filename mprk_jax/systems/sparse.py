@@ -15,15 +15,14 @@ from mprk_jax.core.vector import Scalar
 from mprk_jax.linalg.table import Indices
 from mprk_jax.systems.base import (
     AbstractSystem,
-    Moved,
+    Labels,
     RateFunction,
     State,
-    as_names,
     call,
     check_functions,
-    species_index,
 )
-from mprk_jax.systems.wiring import SparseWiring, wire_fluxes
+from mprk_jax.systems.graph import SparseGraph, flux_graph
+from mprk_jax.systems.names import as_free, as_names, species_index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +36,8 @@ class _Pattern:
 class SparsePDS(AbstractSystem):
     """A system in which `fluxes(t, y, args)[e]` goes from `donors[e]` to `receivers[e]`.
 
-    This is the fast path. Its elimination is planned once from the pattern: written out
-    for a small system, and looped over a reordered band for a large one.
+    Its elimination is planned once from the pattern. The state may have any shape, which the
+    functions are given and the indices count through flattened.
 
     Args:
         fluxes: returns one flux a pair.
@@ -51,7 +50,8 @@ class SparsePDS(AbstractSystem):
             it a negative rate is a failure.
         unroll: whether to write every species out as code of its own. That runs several times
             faster, above all in a batch, but takes longer to compile. By default it is done
-            for up to 12 species and 48 fluxes.
+            for up to 8 species and 32 fluxes.
+        free: the variables that may be negative, by index or name. It implies `signed`.
     """
 
     fluxes: RateFunction
@@ -59,8 +59,10 @@ class SparsePDS(AbstractSystem):
     sink: RateFunction | None
     species: tuple[str, ...] | None = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
+    free: tuple[int, ...] = eqx.field(static=True)
     unroll: bool | None = eqx.field(static=True)
     _pattern: _Pattern = eqx.field(static=True)
+    any_shape = True
 
     def __init__(
         self,
@@ -73,10 +75,13 @@ class SparsePDS(AbstractSystem):
         species: Iterable[str] | None = None,
         signed: bool = False,
         unroll: bool | None = None,
+        free: Any = None,
     ) -> None:
         check_functions(fluxes=fluxes, source=source, sink=sink)
         self.fluxes, self.source, self.sink = fluxes, source, sink
-        self.species, self.signed, self.unroll = as_names(species), bool(signed), unroll
+        self.species, self.unroll = as_names(species), unroll
+        self.free = as_free(free, self.species)
+        self.signed = bool(signed or self.free)
         donors = _as_indices("donors", donors, self.species)
         receivers = _as_indices("receivers", receivers, self.species)
         if len(donors) != len(receivers):
@@ -91,7 +96,10 @@ class SparsePDS(AbstractSystem):
             )
         self._pattern = _Pattern(donors.tobytes(), receivers.tobytes())
         if len(donors):  # Plan now, to refuse a pattern that is too wide at once.
-            self.wiring(len(self.species or ()) or int(max(donors.max(), receivers.max())) + 1)
+            size = (
+                len(self.species or ()) or int(max(donors.max(), receivers.max(), *self.free)) + 1
+            )
+            _ = self.graph(size).one_way
 
     @property
     def donors(self) -> Indices:
@@ -101,23 +109,25 @@ class SparsePDS(AbstractSystem):
     def receivers(self) -> Indices:
         return np.frombuffer(self._pattern.receivers, np.int64)
 
-    def wiring(self, size: int) -> SparseWiring:
+    def graph(self, size: int) -> SparseGraph:
         ends = self.source is not None, self.sink is not None
-        return _wire(self._pattern, size, *ends, self.unroll)
+        return _graph(self._pattern, size, *ends, self.unroll, self.free)
 
-    def channel_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " channels"]:
+    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
         rates = [call("fluxes", self.fluxes, t, y, args, self.donors.shape)]
         for name, function in (("source", self.source), ("sink", self.sink)):
             if function is not None:
-                rates.append(call(name, function, t, y, args, y.shape))
+                rates.append(call(name, function, t, y, args, y.shape).ravel())
         return jnp.concatenate(rates)
 
-    def label(self, tally: Float[Array, " channels"], size: int) -> Moved:
-        count = len(self.donors)
-        return Moved(
-            tally[:count],
-            None if self.source is None else tally[count : count + size],
-            None if self.sink is None else tally[-size:],
+    @property
+    def labels(self) -> Labels:
+        return Labels(
+            self.species,
+            self.free,
+            len(self.donors),
+            self.source is not None,
+            self.sink is not None,
         )
 
 
@@ -136,9 +146,14 @@ def _as_indices(name: str, value: Any, species: tuple[str, ...] | None) -> Indic
 
 
 @functools.lru_cache(maxsize=32)
-def _wire(
-    pattern: _Pattern, size: int, source: bool, sink: bool, unroll: bool | None
-) -> SparseWiring:
+def _graph(
+    pattern: _Pattern,
+    size: int,
+    source: bool,
+    sink: bool,
+    unroll: bool | None,
+    free: tuple[int, ...],
+) -> SparseGraph:
     donors = np.frombuffer(pattern.donors, np.int64)
     receivers = np.frombuffer(pattern.receivers, np.int64)
     for name, indices in (("donors", donors), ("receivers", receivers)):
@@ -151,4 +166,4 @@ def _wire(
         donors, receivers = np.append(donors, outside), np.append(receivers, species)
     if sink:
         donors, receivers = np.append(donors, species), np.append(receivers, outside)
-    return wire_fluxes(size, donors, receivers, unroll)
+    return flux_graph(size, donors, receivers, unroll, free)

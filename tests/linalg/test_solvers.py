@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+from mprk_jax.linalg.banded import BandedElimination
+from mprk_jax.linalg.unrolled import UnrolledElimination
 
 import mprk_jax as mj
 from mprk_jax.core.vector import Vec
-from mprk_jax.linalg.banded import BandedElimination
 from mprk_jax.linalg.table import Table
-from mprk_jax.linalg.unrolled import UnrolledElimination
 from tests.models import assert_close, equations
 
 SIZE = 7  # As an index, it is the outside.

@@ -6,21 +6,23 @@ A bad value that is known now raises at once. One that is traced, and any bad `y
 
 import math
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.inputs import ENABLE_X64, as_floats, is_amount, require
+from mprk_jax.core.inputs import ENABLE_X64, as_floats, is_amount, is_state, require
 from mprk_jax.core.tracing import is_concrete
 from mprk_jax.core.vector import Flag
 from mprk_jax.integrate.adaptive import Adaptive
+from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.fixed import AbstractGrid, Listed, Uniform
 from mprk_jax.integrate.status import Integer, Status
 from mprk_jax.schemes.base import AbstractScheme
-from mprk_jax.systems.base import AbstractSystem, State, species_index
+from mprk_jax.systems.base import AbstractSystem, State
+from mprk_jax.systems.names import by_label
 
 Times = Float[Array, " times"]
 Doses = tuple[Times, Float[Array, "times n"]]
@@ -76,21 +78,33 @@ def as_doses(doses: Any, system: AbstractSystem, y0: State, ts: Times) -> Doses 
         ) from error
     if len(times) == 0:
         return None
-    if isinstance(amounts, Mapping):
-        named, amounts = amounts, jnp.zeros((len(times), len(y0)), y0.dtype)
-        for key, value in named.items():
-            column = species_index(system.species, key, "doses", ValueError)
-            amounts = amounts.at[:, column].set(as_floats("doses[1]", value, y0.dtype))
+    if (named := by_label("doses", amounts, system.species)) is not None:
+        columns = [
+            as_floats("doses[1]", named.get(key, 0), y0.dtype) for key in system.species or ()
+        ]
+        with jax.ensure_compile_time_eval():
+            amounts = jnp.stack([jnp.broadcast_to(x, times.shape) for x in columns], axis=1)
     amounts = as_floats("doses[1]", amounts, y0.dtype)
-    if amounts.shape != (len(times), len(y0)):
+    if amounts.shape != (len(times), *y0.shape):
         raise ValueError(
-            f"The amounts in `doses` must have shape {(len(times), len(y0))}, one row a time "
+            f"The amounts in `doses` must have shape {(len(times), *y0.shape)}, one row a time "
             f"and one column a species, but have shape {amounts.shape}."
         )
-    require("doses[1]", amounts, is_amount, "finite and non-negative")
+    require("doses[1]", amounts, lambda x: is_state(x, system.free, 1), "finite and non-negative")
     if is_concrete(ts):
         require("doses[0]", times, lambda t: t >= np.asarray(ts)[0], "at or after ts[0]")
-    return times, amounts
+    return times, amounts.reshape(len(times), -1)
+
+
+def as_events(events: Any) -> list[Event]:
+    given = [] if events is None else [events] if isinstance(events, Event) else events
+    if not isinstance(given, list | tuple) or not all(isinstance(x, Event) for x in given):
+        raise TypeError(f"`events` must be a list of `Event`, but is {events!r}.")
+    return list(given)
+
+
+def as_atol(atol: Any, system: AbstractSystem) -> Any:
+    return atol if by_label("atol", atol, system.species) is None else system.as_state("atol", atol)
 
 
 def as_controller(
@@ -130,6 +144,7 @@ def as_controller(
                 f"shape {atol.shape}."
             )
         require("atol", atol, is_amount, "finite and non-negative")
+        atol = atol.ravel() if atol.ndim > 1 else atol
     return Adaptive(rtol, atol, None if max_dt is None else positive("max_dt", max_dt))
 
 
@@ -152,17 +167,25 @@ def as_max_steps(max_steps: Any, controller: Controller, ts: Times, kept: int) -
 
 
 def check_values(
-    y0: State, ts: Times, controller: Controller, breaks: Times | None, doses: Doses | None
+    free: tuple[int, ...],
+    y0: State,
+    ts: Times,
+    controller: Controller,
+    breaks: Times | None,
+    doses: Doses | None,
 ) -> Integer:
     """The same checks at run time, as a status."""
     checks: list[tuple[Status, Flag]] = [
-        (Status.BAD_Y0, is_amount(y0)),
+        (Status.BAD_Y0, is_state(y0, free)),
         (Status.BAD_TS, _is_ordered(ts)),
     ]
     if breaks is not None:
         checks.append((Status.BAD_TS, breaks == breaks))
     if doses is not None:
-        checks += [(Status.BAD_DOSES, doses[0] >= ts[0]), (Status.BAD_DOSES, is_amount(doses[1]))]
+        checks += [
+            (Status.BAD_DOSES, doses[0] >= ts[0]),
+            (Status.BAD_DOSES, is_state(doses[1], free, 1)),
+        ]
     if isinstance(controller, Uniform):
         checks.append((Status.BAD_STEP, controller.dt > 0))
     elif isinstance(controller, Listed):

@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from mprk_jax.api.failures import announce
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.tracing import is_concrete, vary_alike
-from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.integrate.course import Course, Point
-from mprk_jax.integrate.march import Trail
-from mprk_jax.integrate.status import Integer, Outcome, Status, raise_if_failed
-from mprk_jax.schemes.empty import differentiable_advance
-from mprk_jax.systems.base import Moved, State, species_index
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.derivatives.results import evaluate
+from mprk_jax.integrate.history import History
+from mprk_jax.integrate.loop import Integration
+from mprk_jax.integrate.status import Outcome, Status
+from mprk_jax.systems.base import Moved
+from mprk_jax.systems.names import species_index
 
 
 class Stats(NamedTuple):
@@ -27,62 +27,31 @@ class Stats(NamedTuple):
     rejected: Int[Array, "*batch"]
 
 
+class Fired(NamedTuple):
+    """How often each event fired, and its first 64 times. The rest are NaN."""
+
+    counts: Int[Array, "*batch events"]
+    times: Float[Array, "*batch events 64"]
+
+
 class Interpolant(eqx.Module):
-    """The state at every step. A step is taken again when its dense output is wanted.
-
-    Keeping the stages too would take several times the memory.
-    """
-
-    course: Course
-    trail: Trail
-    status: Integer
+    job: Integration
+    history: History
     throw: bool = eqx.field(static=True)
-
-    def at(self, t: Scalar) -> State:
-        course = dataclasses.replace(self.course, tally=False, careful=True)
-        times, states, legs = self.trail
-        assert states is not None
-        row = jnp.maximum(jnp.searchsorted(times, t, side="right") - 1, 0)
-        y = Vec.of(states[row], course.model.wiring.unrolled)
-        point = Point(times[row], y, None if legs is None else legs[row])
-        end = times.at[row + 1].get(mode="fill", fill_value=jnp.inf)
-        inside = (point.t < t) & (end < jnp.inf)
-        end = jnp.where(inside, end, point.t)
-        step = differentiable_advance(course.scheme, course.flow(point), point.t, y, end - point.t)
-        value = course.output(point, (point.t, end, step.curve), t).array
-        known = (inside | (t == point.t)) & (self.status == Status.SUCCESS)
-        return jnp.where(known, value, jnp.nan)
 
 
 @jax.jit
 def _evaluate(interpolant: Interpolant, times: Float[Array, " times"]) -> Float[Array, "... n"]:
-    if interpolant.status.ndim:  # A batch of solutions, from `vmap`.
+    job = interpolant.job
+    if job.status.ndim:  # A batch of solutions, from `vmap`.
         return jax.vmap(_evaluate, (0, None))(interpolant, times)
-    interpolant, times = vary_alike((interpolant, times))
-    chunk = max(1, min(len(times), 2**12 // len(interpolant.course.y0)))
-    padded = jnp.pad(times, (0, -len(times) % chunk), mode="edge").reshape(-1, chunk)
-    values = jax.lax.map(jax.checkpoint(jax.vmap(interpolant.at)), padded)
-    return values.reshape(-1, values.shape[-1])[: len(times)]
+    return evaluate(job, interpolant.history, times - job.ivp.origin)
 
 
-class Solution(eqx.Module):
-    """The result of `solve`. From `vmap`, every array has the batch axes in front.
+class AbstractResult(eqx.Module):
+    """What says how a solve ended."""
 
-    Attributes:
-        ts: the output times.
-        ys: the state at each, with NaN at those that a failed solve did not reach.
-        stats: `accepted` and `rejected` steps.
-        moved: with `fluxes=True`, the running totals `fluxes`, `source` and `sink`.
-        species: the system's names, if it has any. `solution[name]` is that column.
-    """
-
-    ts: Float[Array, "*batch times"]
-    ys: Float[Array, "*batch times n"]
-    stats: Stats
-    moved: Moved | None
-    species: tuple[str, ...] | None = eqx.field(static=True)
-    _outcome: Outcome = eqx.field(repr=False)
-    _interpolant: Interpolant | None = eqx.field(repr=False)
+    _outcome: eqx.AbstractVar[Outcome]
 
     @property
     def status(self) -> Int[Array, "*batch"]:
@@ -94,15 +63,40 @@ class Solution(eqx.Module):
         return self.status == Status.SUCCESS
 
     @property
-    def t_reached(self) -> Float[Array, "*batch"]:
-        """The end of the last accepted step."""
-        return self._outcome.t
-
-    @property
     def message(self) -> Any:
         """The cause of the status and what to try, or a list of them for a batch."""
         describe = np.vectorize(lambda *row: Outcome(*row).message, otypes=[object])
         return describe(*self._outcome).tolist()
+
+
+class Solution(AbstractResult):
+    """The result of `solve`. From `vmap`, every array has the batch axes in front.
+
+    Attributes:
+        ts: the output times.
+        ys: the state at each, with NaN at those that the solve did not reach.
+        stats: `accepted` and `rejected` steps.
+        moved: with `fluxes=True`, the running totals `fluxes`, `source` and `sink`.
+        species: the system's names, if it has any. `solution[name]` is that column.
+        t_reached: the end of the last accepted step, or the time of the event that ended it.
+        y_reached: the state there.
+        events: with `events`, their `counts` and first `times`.
+        overdrawn: the species that the equations would have taken below zero.
+        pilot_steps: the further steps taken to find each species' scale, if `atol` is not given.
+    """
+
+    ts: Float[Array, "*batch times"]
+    ys: Float[Array, "*batch times n"]
+    stats: Stats
+    moved: Moved | None
+    species: tuple[str, ...] | None = eqx.field(static=True)
+    t_reached: Float[Array, "*batch"]
+    y_reached: Float[Array, "*batch n"]
+    events: Fired | None
+    overdrawn: Bool[Array, "*batch n"]
+    pilot_steps: Int[Array, "*batch"]
+    _outcome: Outcome = eqx.field(repr=False)
+    _interpolant: Interpolant | None = eqx.field(repr=False)
 
     def __getitem__(self, name: str) -> Float[Array, "*batch times"]:
         if not isinstance(name, str):
@@ -117,7 +111,7 @@ class Solution(eqx.Module):
         if self._interpolant is None:
             raise ValueError("`evaluate` needs a solution from `solve(..., dense=True)`.")
         t = as_floats("t", t, self.ys.dtype)
-        shape = (*self.status.shape, *t.shape, self.ys.shape[-1])
+        shape = (*self.status.shape, *t.shape, *self.ys.shape[self.ts.ndim :])
         if t.size == 0:
             return jnp.zeros(shape, t.dtype)
         if is_concrete(self.ts):
@@ -129,15 +123,29 @@ class Solution(eqx.Module):
         if not self._interpolant.throw or is_concrete((t, self.ts)):
             return values
         outside = ~((t >= self.ts[..., 0].max()) & (t <= self.ts[..., -1].min()))
-        status = jnp.where(outside.any(), Status.OUTSIDE_SPAN, 0).astype(jnp.int32)
-        return raise_if_failed(Outcome(status, t[outside.argmax()], status), values)
+        status = outside.any().astype(jnp.int32) * int(Status.OUTSIDE_SPAN)
+        return announce(Outcome(status, t[outside.argmax()], status), values)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with time as its index. A batch adds a level for each of its axes."""
+        pandas = import_extra("pandas", "pandas")
+        ts, batch = np.asarray(self.ts), self.ts.ndim - 1
+        index = pandas.Index(ts.ravel(), name="time")
+        if batch:
+            names = ["member"] if batch == 1 else [f"member {i}" for i in range(batch)]
+            members = np.indices(ts.shape)[:-1].reshape(batch, -1)
+            index = pandas.MultiIndex.from_arrays([*members, index], names=[*names, "time"])
+        return pandas.DataFrame(
+            np.reshape(self.ys, (ts.size, -1)), index, self.species and list(self.species)
+        )
 
     def plot(
         self, species: Any = None, *, ax: Any = None, logx: bool = False, logy: bool = False
     ) -> Any:
         """Draw some or all `species`, by name or index, against time. Returns the axes."""
         ax = ax or import_extra("matplotlib.pyplot", "plot").subplots()[1]
-        size, count = self.ys.shape[-1], self.ts.shape[-1]
+        ys = np.reshape(self.ys, (*self.ts.shape, -1))
+        size, count = ys.shape[-1], self.ts.shape[-1]
         chosen = [species] if isinstance(species, str | int) else species
         ts = np.reshape(self.ts, (-1, count)).T
         for colour, key in enumerate(range(size) if chosen is None else chosen):
@@ -146,7 +154,7 @@ class Solution(eqx.Module):
                 if isinstance(key, str)
                 else key
             )
-            values = np.reshape(self.ys[..., i], (-1, count)).T
+            values = np.reshape(ys[..., i], (-1, count)).T
             style = ("-", "--", ":", "-.")[colour // 10 % 4]
             lines = ax.plot(
                 ts, values, style, color=f"C{colour}", alpha=max(0.1, ts.shape[1] ** -0.5)

@@ -1,4 +1,4 @@
-"""Derivatives of a step in the direction of species that are empty.
+"""Derivatives of a classical step in the direction of species that are empty.
 
 A Patankar step divides by each donor. In a species that fills from nothing, its
 derivative is at best lost to cancellation, and for several schemes it is infinite.
@@ -11,18 +11,19 @@ along the step's dense output `Y`. Here `z` is exactly zero and only carries tan
 no value changes, and derivatives of every order and mode come from JAX.
 """
 
-import dataclasses
 import functools
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mprk_jax.core.tracing import any_member, hold, select, tangent_only, zeros_like
+from mprk_jax.core.tracing import any_member, once, select, zeros_like
 from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.derivatives.tangents import hold, tangent_only
+from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update
 from mprk_jax.systems.flow import Flow
 
@@ -30,11 +31,12 @@ EMPTY = 1e-4
 """A species is empty if it starts a step below this fraction of where it ends."""
 
 
-class Scheme(Protocol):
-    @property
-    def order(self) -> int: ...
+class _HeldFlow(Flow):
+    held: Vec
+    """The rates whose derivatives are left to `z`."""
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update: ...
+    def rates_at(self, t: Scalar, lifted: Vec) -> Vec:
+        return once(self.held.map(hold, super().rates_at(t, lifted)))
 
 
 class Perturbed(AbstractCurve):
@@ -56,11 +58,11 @@ class Perturbed(AbstractCurve):
         return self.curve(theta) + weighted_sum(weights, self.z)
 
 
-def careful_advance(scheme: Scheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+def advance_with_empty(scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
     """`scheme.advance`, with derivatives that are right at empty species."""
     empty, held = _find_empty(scheme, *jax.lax.stop_gradient((flow, t, y, dt)))
     rest = empty.map(hold, y).with_tally(y.tally)
-    update = scheme.advance(dataclasses.replace(flow, held=held), t, rest, dt)
+    update = scheme.advance(_HeldFlow(flow.law, flow.patankar, flow.clock, held), t, rest, dt)
 
     z = tangent_only(empty.map(lambda e, y: jnp.where(e, y, 0), y))
     z = z.with_tally(zeros_like(y.tally))
@@ -78,32 +80,27 @@ def careful_advance(scheme: Scheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_advance(scheme: Scheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
-    """`careful_advance`, at the cost of a plain step unless it is differentiated."""
+def plain_advance(scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    """The values of `advance_with_empty`, at the cost of a plain step."""
     update = scheme.advance(flow, t, y, dt)
     z = (zeros_like(y),) * (min(scheme.order, 3) + 1)
     return update._replace(curve=Perturbed(update.curve, z))
 
 
-@differentiable_advance.defjvp
-def _advance_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Update, Update]:
-    return jax.jvp(functools.partial(careful_advance, scheme), primals, tangents)
+def _find_empty(
+    scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar
+) -> tuple[Vec, Vec]:
+    """Mark the empty species, and the idle rates if some species stays empty.
 
-
-def _find_empty(scheme: Scheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> tuple[Vec, Vec]:
-    """Mark the empty species, and the idle channels if some species stays empty.
-
-    The scheme cannot follow a tangent that an idle channel, such as one whose constant
+    The scheme cannot follow a tangent that an idle rate, such as one whose constant
     is 0, sends into such a species. Those tangents are given to `z` as well.
     """
     floor, trace = flow.patankar.floor, flow.patankar.trace
     rates = flow.rates(t, y)
-    # A mask, even an empty one, makes MPRosenbrock factorise in the way that compiles sooner.
-    nothing = rates.map(lambda rate: jnp.zeros_like(rate, bool))
-    end = scheme.advance(dataclasses.replace(flow, held=nothing), t, y, dt).y
+    end = scheme.advance(flow, t, y, dt).y
     empty = y.map(lambda y, end: (y <= floor) | (y < EMPTY * end), end)
-    all_live = y.map(lambda y, end: (y > floor) | (end > floor), end).all()
+    empty = flow.patankar.graph.except_free(empty, y.map(lambda y: y != y))
+    all_live = y.map(lambda y, end: (abs(y) > floor) | (abs(end) > floor), end).all()
     idle = rates.map(
         lambda a, b: ~all_live & (dt * (abs(a) + abs(b)) < trace), flow.rates(t + dt, end)
     )
@@ -150,11 +147,13 @@ def _follow(
         z, sums = carry
         size, theta, afresh, weights = row
         z, h, time = select(afresh > 0, start, z), size * dt, t + theta * dt
-        y = flow.patankar.lift(curve(theta))
+        y = flow.lift(curve(theta))
         rates = held.map(hold, flow.rates_at(time, y))
         push = h * tangent_only(flow.rates_at(time, y + z) - rates)
         right = flow.net(push).with_tally(None if z.tally is None else push)
-        patankar, amounts, s = jax.lax.stop_gradient((flow.patankar, h * rates, y))
+        patankar, amounts, s = jax.lax.stop_gradient(
+            (flow.patankar, h * rates, flow.patankar.lift(y))
+        )
         z = z + tangent_only(patankar.linear(right, amounts, s))
         return (z, [total + w * z for total, w in zip(sums, weights, strict=True)]), None
 

@@ -1,0 +1,1 @@
+"""What users call: arguments checked, derivative rules attached, and results labelled."""

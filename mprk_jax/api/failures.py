@@ -1,0 +1,101 @@
+"""Errors and warnings about a result: now if it is known, or else when it is computed."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mprk_jax.core.tracing import any_member, is_concrete
+from mprk_jax.integrate.status import (
+    AccuracyWarning,
+    DoseWarning,
+    Integer,
+    Outcome,
+    OverdrawnWarning,
+    SolveError,
+    Status,
+)
+from mprk_jax.schemes.base import AbstractScheme
+from mprk_jax.systems.base import AbstractSystem
+from mprk_jax.systems.network import ReactionNetwork
+
+
+class Concerns(NamedTuple):
+    """What a solve warns of: the first species of each kind, or -1, and a flag."""
+
+    overdrawn: Integer | None = None
+    inaccurate: Integer | None = None
+    late_dose: Any = None
+
+
+def warn_of_invariants(system: AbstractSystem, scheme: AbstractScheme, stacklevel: int) -> None:
+    at_risk = isinstance(system, ReactionNetwork) and not scheme.keeps_invariants
+    if at_risk and (warning := system.invariant_warning(scheme)):  # type: ignore[attr-defined]
+        warnings.warn(warning, stacklevel=stacklevel)
+
+
+def _tell(outcome: Outcome | None, concerns: Concerns) -> None:
+    if outcome is not None and int(outcome.status):
+        raise SolveError(f"{outcome.message} With `throw=False`, each solve gets its own `status`.")
+    warn = functools.partial(warnings.warn, stacklevel=4)
+    if concerns.overdrawn is not None and int(concerns.overdrawn) >= 0:
+        warn(
+            f"The equations take from species {int(concerns.overdrawn)} although it is empty, and "
+            "would make it negative. It was kept from that. Make each rate vanish with its "
+            "donor, or list the variable in `free`.",
+            OverdrawnWarning,
+        )
+    if concerns.inaccurate is not None and int(concerns.inaccurate) >= 0:
+        warn(Outcome(Status.INACCURATE, 0.0, concerns.inaccurate).message, AccuracyWarning)  # type: ignore[arg-type]
+    if concerns.late_dose:
+        warn("A dose lies after ts[-1], outside the span, and has no effect.", DoseWarning)
+
+
+def announce(outcome: Outcome | None, results: Any, concerns: Concerns = Concerns()) -> Any:  # noqa: B008
+    """Return `results`, or raise. Without an `outcome`, nothing is left to say at run time."""
+    now = Concerns(*(x if is_concrete(x) else None for x in concerns))
+    _tell(outcome if is_concrete(outcome) else None, now)
+    later = Concerns(*(None if is_concrete(x) else x for x in concerns))
+    if outcome is None or is_concrete((outcome, later)):
+        return results
+    floats, rest = eqx.partition(results, eqx.is_inexact_array)
+    return eqx.combine(_at_run_time(jax.lax.stop_gradient(outcome), later, floats), rest)
+
+
+@jax.custom_batching.custom_vmap
+def _worst(outcome: Outcome, concerns: Concerns) -> tuple[Outcome, Concerns]:
+    """One failed member of every enclosing `vmap`, if there is any, and the concerns of all."""
+    return outcome, concerns
+
+
+@_worst.def_vmap
+def _worst_batched(size: int, _: Any, outcome: Outcome, concerns: Concerns) -> Any:
+    rows = [jnp.broadcast_to(x, size) for x in outcome]
+    member = jnp.argmax(rows[0] != Status.SUCCESS)
+    result = _worst(Outcome(*(x[member] for x in rows)), jax.tree.map(jnp.max, concerns))
+    return result, jax.tree.map(lambda _: False, result)
+
+
+def _callback(outcome: Outcome, concerns: Concerns) -> Any:
+    _tell(*jax.tree.map(np.asarray, (outcome, concerns)))
+    return np.ones((), np.float32)
+
+
+@jax.jit
+def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any) -> Any:
+    flags = [
+        outcome.status != 0,
+        *(x if x.dtype == bool else x >= 0 for x in jax.tree.leaves(concerns)),
+    ]
+    one, kind = jnp.ones_like(outcome.t, jnp.float32, ()), jax.ShapeDtypeStruct((), jnp.float32)
+    one = jax.lax.cond(
+        any_member(jnp.stack(flags)),
+        lambda: one * jax.pure_callback(_callback, kind, *_worst(outcome, concerns)),
+        lambda: one,
+    )
+    # The product keeps the check alive in a program that uses only a derivative.
+    return jax.tree.map(lambda x: x * one.astype(x.dtype), results)

@@ -1,0 +1,63 @@
+"""A second solve, for when the error estimate of a classical scheme may have been blind."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from mprk_jax.core.tracing import if_needed
+from mprk_jax.derivatives.solve import integrate
+from mprk_jax.integrate.adaptive import Adaptive
+from mprk_jax.integrate.loop import Integration, needs_second_opinion
+from mprk_jax.integrate.march import Answer, Report
+from mprk_jax.integrate.status import Integer, Status
+from mprk_jax.schemes.rosenbrock import MPRosenbrock
+from mprk_jax.systems.jacobian import jacobian_plan
+from mprk_jax.systems.laws import pattern_of
+
+TRUSTED = 80
+"""How many times its tolerance a species may be off."""
+
+
+def _has_cheap_jacobian(job: Integration) -> bool:
+    graph, structure = job.ivp.equations.graph, job.ivp.equations.law.structure
+    try:
+        if len(pattern_of(structure)[0]) > 50 * graph.rates + 100_000:
+            return False
+        jacobian_plan(graph, structure)
+    except ValueError:
+        return False
+    return True
+
+
+def second_opinion(job: Integration, answer: Answer, report: Report) -> Integer | None:
+    """The species that is furthest off, if any is too far, or else -1."""
+    if not needs_second_opinion(job):
+        return None
+    job, ys = jax.lax.stop_gradient((job, answer.ys))
+    controller, ivp = job.controller, dataclasses.replace(job.ivp, tally=False)
+    assert isinstance(controller, Adaptive)
+    rtol, atol = controller.rtol, controller.atol
+    if _has_cheap_jacobian(job):
+        other = dataclasses.replace(job, ivp=dataclasses.replace(ivp, scheme=MPRosenbrock()))
+    else:
+        other = dataclasses.replace(
+            job, ivp=ivp, controller=dataclasses.replace(controller, rtol=rtol / 30)
+        )
+
+    def compare() -> Integer:
+        truth = integrate(dataclasses.replace(other, dense=False))[0].ys
+        peak = jnp.nanmax(abs(truth), axis=0, keepdims=True)
+        least = (
+            jnp.finfo(ys.dtype).eps ** 2 * peak.max()
+            if atol is None
+            else jnp.broadcast_to(atol, peak.shape[1:])[None]
+        )
+        off = jnp.nan_to_num(
+            abs(ys - truth) / (rtol * jnp.maximum(abs(truth), 1e-2 * peak) + least)
+        ).max(axis=0)
+        return jnp.where(off.max() > TRUSTED, jnp.argmax(off).astype(jnp.int32), -1)
+
+    return if_needed(
+        report.stiff & (report.outcome.status == Status.SUCCESS), compare, jnp.int32(-1)
+    )

@@ -1,0 +1,95 @@
+"""One step of a scheme, and its dense output."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from mprk_jax.api.failures import warn_of_invariants
+from mprk_jax.core.inputs import as_floats, is_amount, is_state, require
+from mprk_jax.core.tracing import is_concrete, snap
+from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.derivatives.calls import differentiable
+from mprk_jax.derivatives.step import advance
+from mprk_jax.schemes.base import AbstractScheme
+from mprk_jax.schemes.dense import AbstractCurve
+from mprk_jax.systems.base import AbstractSystem, check_system
+from mprk_jax.systems.flow import Equations
+
+Shaped = Float[Array, "*shape"]
+
+
+class Step(eqx.Module):
+    """One step: its result `y`, its `error` estimate (or `None`), and `dense(theta)`."""
+
+    y: Shaped
+    error: Shaped | None
+    _curve: AbstractCurve = eqx.field(repr=False)
+
+    def dense(self, theta: ArrayLike) -> Float[Array, "*theta n"]:
+        """The solution at `t + theta * dt`, for a number or an array in [0, 1].
+
+        It calls none of the system's functions. A `theta` outside the step is an error,
+        or gives NaN under `jit`.
+        """
+        theta = as_floats("theta", theta, self.y.dtype)
+        require("theta", theta, _in_step, "between 0 and 1")
+        return _dense(self, theta)
+
+
+def _in_step(theta: Any) -> Any:
+    return abs(theta - 0.5) <= 0.501  # The margin is room for a finite difference.
+
+
+def _at(inputs: tuple[AbstractCurve, Shaped, Scalar]) -> Shaped:
+    curve, end, theta = inputs
+    exact = jnp.where(theta == 0, curve.start.array, end.ravel())
+    value = snap((theta == 0) | (theta == 1), exact, curve(theta).array)
+    return jnp.where(_in_step(theta), value, jnp.nan).reshape(end.shape)
+
+
+@jax.jit
+def _dense(step: Step, theta: Float[Array, "*theta"]) -> Float[Array, "*theta n"]:
+    def at(theta: Scalar) -> Shaped:
+        return differentiable(_at, (step._curve, step.y, theta))
+
+    shape = *theta.shape, *step.y.shape
+    if theta.size == 0:
+        return jnp.zeros(shape, theta.dtype)
+    return jax.vmap(at)(theta.ravel()).reshape(shape) if theta.ndim else at(theta)
+
+
+def take_step(
+    scheme: AbstractScheme, system: AbstractSystem, t: ArrayLike, y: Any, dt: ArrayLike, args: Any
+) -> Step:
+    check_system(system)
+    y = system.as_state("y", y)
+    t, dt = as_floats("t", t, y.dtype, 0), as_floats("dt", dt, y.dtype, 0)
+    require("y", y, functools.partial(is_state, free=system.free), "finite and non-negative")
+    require("dt", dt, is_amount, "finite and non-negative")
+    warn_of_invariants(system, scheme, stacklevel=4)
+    step = _step(scheme, system.bind(y, args), system.free, t, y, dt)
+    if is_concrete(step.y) and not np.all(np.isfinite(step.y)):
+        hint = "" if system.signed else (
+            ", or negative: `signed=True` lets a negative rate flow the other way"
+        )  # fmt: skip
+        raise FloatingPointError(f"The step failed. A rate was NaN or infinite{hint}.")
+    return step
+
+
+@eqx.filter_jit
+def _step(
+    scheme: AbstractScheme,
+    equations: Equations,
+    free: tuple[int, ...],
+    t: Scalar,
+    y: Shaped,
+    dt: Scalar,
+) -> Step:
+    flat = jnp.where(jnp.all(is_state(y, free)) & is_amount(dt), y.ravel(), jnp.nan)
+    end, error, curve = advance(scheme, equations, t, Vec.of(flat, equations.graph.unrolled), dt)
+    return Step(end.array.reshape(y.shape), error and error.array.reshape(y.shape), curve)

@@ -1,0 +1,35 @@
+"""What the readers of JAX's programs share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    convert_element_type copy copy_p cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1
+    floor ge gt igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt
+    max min mul ne neg nextafter not one_minus_square or polygamma pow reduce_precision
+    regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
+    lt_to tan tanh xor
+    """.split()  # noqa: SIM905
+)
+"""Primitives that make each entry of their result from that entry of their operands."""
+
+CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "eval_jaxpr"))
+"""Primitives that only call another program."""
+
+
+def bind(primitive: Any, params: dict[str, Any], values: Sequence[Any]) -> list[Any]:
+    """Apply the primitive of an equation."""
+    result = primitive.bind(*values, **primitive.get_bind_params(params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def opened(program: Any) -> tuple[Any, Sequence[Any]]:
+    """The equations of a jaxpr, closed or not, and its constants."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def callee(params: dict[str, Any]) -> Any:
+    """The program that a call, or a function with a derivative rule of its own, runs."""
+    return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]

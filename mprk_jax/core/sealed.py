@@ -1,0 +1,173 @@
+"""Calls that JAX's transformations do not look into.
+
+A sealed call is traced once, for one member on one device. `vmap` runs that program with the
+batch last and batches every result, and a derivative comes from the rules that the call was
+given. So the two agree in any nesting, whatever loops and rules the program holds.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from mprk_jax.core.lanes import Lanes
+from mprk_jax.core.tracing import vary_alike
+
+Arrays = list[Any]
+"""Flat values. `None` is a tangent or cotangent of zero, or an input to be solved for."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Call:
+    function: Callable[..., Arrays]
+    kinds: Sequence[Any]
+    jvp: Callable[[Arrays, Arrays], tuple[Arrays, Arrays]]
+    transpose: Callable[[Arrays, Arrays], Arrays] | None
+    batch: Callable[[list[bool]], Callable[..., Arrays] | None] = lambda _: None
+    """A function that does better than the lanes, for some choices of batched inputs."""
+
+    @functools.cached_property
+    def program(self) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.make_jaxpr(lambda *xs: self.function(*xs))(*self.kinds)
+
+    def __call__(self, *arrays: Any) -> Arrays:
+        return sealed_p.bind(*vary_alike(arrays), call=self, jaxpr=self.program)
+
+
+def _kinds(arrays: Sequence[Any]) -> list[Any]:
+    return [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in arrays]
+
+
+def sealed(
+    function: Callable[[Any], Any],
+    inputs: Any,
+    jvp: Callable[[Any, Any], tuple[Any, Any]],
+    transpose: Callable[[Any, Any], Any] | None = None,
+    batch: Callable[[Any], Any] | None = None,
+) -> Any:
+    """`function(inputs)`, for a pytree of arrays. The function may close over no array.
+
+    Args:
+        function: what to compute.
+        inputs: its argument.
+        jvp: `(inputs, tangents) -> (results, tangents)`. A zero tangent is `None`.
+        transpose: if `inputs` is a pair and the function is linear in the second,
+            `(first, cotangents) -> cotangents of the second`.
+        batch: for such a pair, the function with a first axis on the second and the results.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    result_structure: list[Any] = []
+
+    def flat(function: Callable[[Any], Any], *arrays: Any) -> Arrays:
+        results, found = jax.tree.flatten(function(structure.unflatten(arrays)))
+        result_structure.append(found)
+        return results
+
+    def flat_jvp(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+        results, pushed = jvp(structure.unflatten(primals), structure.unflatten(tangents))
+        return jax.tree.leaves(results), leaves_like(results, pushed)
+
+    def flat_transpose(arrays: Arrays, cotangents: Arrays) -> Arrays:
+        assert transpose is not None
+        pulled = transpose(
+            structure.unflatten(arrays)[0], result_structure[0].unflatten(cotangents)
+        )
+        return [None] * first + jax.tree.leaves(pulled)
+
+    def flat_batch(flags: list[bool]) -> Callable[..., Arrays] | None:
+        suits = batch is not None and not any(flags[:first]) and all(flags[first:])
+        return functools.partial(flat, batch) if suits else None  # type: ignore[arg-type]
+
+    first = len(jax.tree.leaves(inputs[0])) if transpose else 0
+    leaves = [jnp.asarray(x) for x in leaves]
+    call = _Call(
+        functools.partial(flat, function), _kinds(leaves), flat_jvp, flat_transpose, flat_batch
+    )
+    results = call(*leaves)
+    return result_structure[0].unflatten(results)
+
+
+def leaves_like(tree: Any, sparse: Any) -> Arrays:
+    """The leaves of `sparse` in the places of those of `tree`, with `None` where it has none."""
+    found = dict(jax.tree.leaves_with_path(sparse))
+    return [found.get(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+sealed_p = Primitive("sealed")
+sealed_p.multiple_results = True
+
+
+@sealed_p.def_impl
+def _run_now(*arrays: Any, **params: Any) -> Arrays:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(sealed_p.bind, **params))(*arrays)
+
+
+@sealed_p.def_effectful_abstract_eval
+def _result_types(*inputs: Any, call: _Call, jaxpr: Any) -> tuple[list[Any], Any]:
+    like = inputs[0]  # Under `shard_map`, the results vary over the devices as this does.
+    whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
+    return [
+        like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=whole)
+        for x in jaxpr.out_avals
+    ], jaxpr.effects
+
+
+def _lower(context: Any, *values: Any, call: _Call, jaxpr: Any) -> Any:
+    context = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
+    return mlir.lower_fun(jaxpr_as_fun(jaxpr))(context, *values)
+
+
+mlir.register_lowering(sealed_p, _lower)
+
+
+def _or_none(values: Sequence[Any]) -> Arrays:
+    return [None if isinstance(x, ad.Zero | ad.UndefinedPrimal) else x for x in values]
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call, jaxpr: Any) -> tuple[Arrays, Arrays]:
+    results, pushed = call.jvp(list(primals), _or_none(tangents))
+    return results, [
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if dx is None else dx
+        for x, dx in zip(results, pushed, strict=True)
+    ]
+
+
+def _transpose(cotangents: Any, *arrays: Any, call: _Call, jaxpr: Any) -> Arrays:
+    assert call.transpose is not None
+    if all(isinstance(x, ad.Zero) for x in cotangents):
+        return [None] * len(arrays)
+    pulled = call.transpose(_or_none(arrays), _or_none(cotangents))
+    return [dx if ad.is_undefined_primal(x) else None for x, dx in zip(arrays, pulled, strict=True)]
+
+
+def _batch(arrays: Any, axes: Any, *, call: _Call, jaxpr: Any) -> tuple[Arrays, list[int]]:
+    flags = [axis is not None for axis in axes]
+    arrays = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
+    size, front = len(arrays[flags.index(True)]), [0 if flag else None for flag in flags]
+    everything = [True] * len(jaxpr.out_avals)
+
+    def in_lanes(*xs: Any) -> Arrays:
+        last = [jnp.moveaxis(x, 0, -1) if flag else x for x, flag in zip(xs, flags, strict=True)]
+        results = Lanes(size).run(call.program, last, flags, everything)
+        return [jnp.moveaxis(x, -1, 0) for x in results]
+
+    def transpose(arrays: Arrays, cotangents: Arrays) -> Arrays:
+        assert call.transpose is not None
+        pulled = jax.vmap(call.transpose, (front, 0), axis_size=size)(arrays, cotangents)
+        return [x if x is None or flag else x.sum(0) for x, flag in zip(pulled, flags, strict=True)]
+
+    jvp = jax.vmap(call.jvp, (front, front), axis_size=size)
+    batched = _Call(call.batch(flags) or in_lanes, _kinds(arrays), jvp, transpose)
+    return batched(*arrays), [0] * len(everything)
+
+
+ad.primitive_jvps[sealed_p] = _jvp
+ad.primitive_transposes[sealed_p] = _transpose
+batching.primitive_batchers[sealed_p] = _batch

@@ -1,0 +1,89 @@
+"""Sealed calls whose derivatives are those of a plain JAX function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from mprk_jax.core.sealed import leaves_like, sealed
+
+Mask = tuple[bool, ...]
+"""Which leaves of a pytree are being differentiated."""
+
+
+def chosen(mask: Mask, leaves: list[Any]) -> list[Any]:
+    return [x for x, flag in zip(leaves, mask, strict=True) if flag]
+
+
+def replaced(tree: Any, mask: Mask, values: list[Any]) -> Any:
+    """`tree`, with `values` for the leaves that `mask` chooses."""
+    (leaves, structure), new = jax.tree.flatten(tree), iter(values)
+    return structure.unflatten(
+        [next(new) if flag else x for x, flag in zip(leaves, mask, strict=True)]
+    )
+
+
+def floats_of(tree: Any) -> tuple[Mask, list[Any]]:
+    leaves = jax.tree.leaves(tree)
+    mask = tuple(map(eqx.is_inexact_array, leaves))
+    return mask, chosen(mask, leaves)
+
+
+def moving_of(tree: Any, tangents: Any) -> tuple[Mask, list[Any]]:
+    """The leaves of `tree` whose tangents are not known to be zero, and those tangents."""
+    leaves = leaves_like(tree, tangents)
+    mask = tuple(x is not None and eqx.is_inexact_array(x) and x.size > 0 for x in leaves)
+    return mask, chosen(mask, leaves)
+
+
+def filled(like: Any, sparse: Any) -> list[Any]:
+    """The leaves of `sparse`, with zeros where it has none."""
+    pairs = zip(jax.tree.leaves(like), leaves_like(like, sparse), strict=True)
+    return [jnp.zeros(x.shape, x.dtype) if given is None else given for x, given in pairs]
+
+
+def differentiable(function: Callable[[Any], Any], inputs: Any, smooth: Any = None) -> Any:
+    """`function(inputs)`, sealed, with the derivatives of `smooth`, or else its own."""
+
+    def rule(inputs: Any, tangents: Any) -> tuple[Any, Any]:
+        results = differentiable(function, inputs, smooth)
+        mask, directions = moving_of(inputs, tangents)
+        pushed = _linear(smooth or function, inputs, mask, directions)
+        return results, sparse_like(results, floats_of(results)[0], pushed)
+
+    return sealed(function, inputs, rule)
+
+
+def sparse_like(tree: Any, mask: Mask, values: list[Any]) -> Any:
+    """A pytree like `tree`, with `values` for the leaves that `mask` chooses and no others."""
+    new = iter(values)
+    return jax.tree.structure(tree).unflatten([next(new) if flag else None for flag in mask])
+
+
+def _linear(
+    function: Callable[[Any], Any], inputs: Any, mask: Mask, directions: list[Any]
+) -> list[Any]:
+    """The tangents of the floats that `function` returns."""
+
+    def restricted(inputs: Any) -> tuple[Callable[..., Any], list[Any]]:
+        def floats(*values: Any) -> list[Any]:
+            return floats_of(function(replaced(inputs, mask, list(values))))[1]
+
+        return floats, chosen(mask, jax.tree.leaves(inputs))
+
+    def push(pair: Any) -> list[Any]:
+        return jax.jvp(*restricted(pair[0]), pair[1])[1]
+
+    def pull(pair: Any) -> list[Any]:
+        floats, values = restricted(pair[0])
+        results, back = jax.vjp(floats, *values)
+        return list(back(filled(results, pair[1])))
+
+    def rule(pair: Any, tangents: Any) -> tuple[Any, Any]:
+        return _linear(function, pair[0], mask, pair[1]), _linear(
+            push, pair, *moving_of(pair, tangents)
+        )
+
+    return sealed(push, (inputs, directions), rule, lambda *pair: differentiable(pull, pair))

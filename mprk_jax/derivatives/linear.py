@@ -1,0 +1,67 @@
+"""Rules for quotients, tables and linear solves.
+
+A solve is differentiated implicitly, with the factors that it already has. The exception is a
+Patankar elimination that is written out or dense: differentiated operation by operation, it
+keeps its accuracy at any stiffness.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
+from jax.interpreters import ad
+from jaxtyping import Array
+
+from mprk_jax.core.tracing import divide
+from mprk_jax.core.vector import Vec
+from mprk_jax.linalg import dense, plan
+from mprk_jax.linalg.kernels import run_p
+from mprk_jax.linalg.table import table_p
+
+
+@divide.defjvp
+def _divide(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    quotient, bottom = divide(*primals), primals[1]
+    return quotient, (tangents[0] - quotient * tangents[1]) * divide(jnp.ones_like(bottom), bottom)
+
+
+ad.deflinear2(table_p, lambda cotangent, _, *, table: [table.transposed.dot(cotangent)])
+
+
+def _run_transposed(cotangent: Any, _: Any, factors: Array, *, elimination: Any, which: str) -> Any:
+    other = "transposed" if which == "substitute" else "substitute"
+    cotangent = ad.instantiate_zeros(cotangent)
+    return run_p.bind(cotangent, factors, elimination=elimination, which=other), None
+
+
+ad.defjvp(run_p, lambda tangent, _, factors, **params: run_p.bind(tangent, factors, **params), None)
+ad.primitive_transposes[run_p] = _run_transposed
+
+
+def _is_direct(how: plan.Plan) -> bool:
+    return how.unrolled and how.conservative
+
+
+@plan.factor.defjvp
+def _factor(how: plan.Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    if _is_direct(how):
+        return jax.jvp(functools.partial(plan.eliminate, how), primals, tangents)
+    result = plan.eliminate(how, jax.lax.stop_gradient(primals[0]))
+    return result, zero_from_primal(result)
+
+
+@plan.solve.defjvp
+def _solve(primals: Any, tangents: Any) -> tuple[Vec, Vec]:
+    (factors, _, scale), (d_factors, d_right, d_scale) = primals, tangents
+    if _is_direct(factors.plan):
+        return jax.jvp(plan.substitute, primals, tangents)
+    x = plan.solve(*primals)
+    u = x if scale is None else x.map(divide, scale)
+    dx = plan.solve(factors, d_right - factors.plan.multiply(d_factors.entries, u), scale)
+    return x, dx if scale is None else dx + d_scale.map(operator.mul, u)
+
+
+dense.by_lu.defjvp(lambda primals, tangents: jax.jvp(dense.by_elimination, primals, tangents))

@@ -1,0 +1,75 @@
+"""Derivatives of what is read from a finished solve: its dense output, and its state of rest."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mprk_jax.core.sealed import sealed
+from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.derivatives.calls import chosen, differentiable, moving_of, replaced
+from mprk_jax.derivatives.solve import integrate
+from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
+from mprk_jax.integrate.history import History, read_history
+from mprk_jax.integrate.loop import Integration
+from mprk_jax.systems.base import State
+from mprk_jax.systems.flow import Equations
+from mprk_jax.systems.jacobian import linearise, turnover
+
+Times = Float[Array, " times"]
+
+
+def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "times n"]:
+    """The dense output. Its derivatives are those of a solve with outputs at these `times`."""
+
+    def solved(job: Integration, times: Times) -> Array:
+        known = (times >= job.ts[0]) & (times <= job.ts[-1])
+        times = jnp.where(known, times, jax.lax.stop_gradient(job.ts[0]))
+        order = jnp.argsort(times)
+        ts = jnp.concatenate([job.ts[:1], times[order], job.ts[-1:]])
+        ys = integrate(dataclasses.replace(job, ts=ts, dense=False))[0].ys
+        return ys[1:-1][jnp.argsort(order)]
+
+    def rule(inputs: Any, tangents: Any) -> tuple[Array, Array | None]:
+        both = inputs[0], inputs[2]
+        mask, directions = moving_of(both, (tangents[0], tangents[2]))
+        values = chosen(mask, jax.tree.leaves(both))
+        pushed = (
+            values
+            and jax.jvp(lambda x: solved(*replaced(both, mask, x)), (values,), (directions,))[1]
+        )
+        return evaluate(*inputs), pushed if values else None
+
+    return sealed(lambda inputs: read_history(*inputs), (job, history, times), rule)
+
+
+def at_rest(equations: Equations, y: State, found: Flag) -> State:
+    """`y` if it is `found`, whose sensitivities are brought to rest as well.
+
+    They come from the path to `y`, which fixes the conserved totals and any other neutral
+    direction. Very long implicit Euler steps solve for the rest, and leave those as they are.
+    """
+
+    def settled(inputs: tuple[Equations, State, Flag]) -> State:
+        equations, array = jax.tree.map(
+            lambda x: hold(~inputs[2], x), inputs[:2]
+        )  # NaN stays here.
+        y, t = Vec.of(array, equations.graph.unrolled), jnp.zeros((), array.dtype)
+        flow = equations.flow(y)
+        frozen, point = jax.lax.stop_gradient((flow, y))
+        rates = frozen.rates(t, point)
+        fastest = turnover(frozen, t, point, rates)[1].max()
+        h: Scalar = jnp.finfo(t.dtype).eps ** -0.6 / jnp.where(fastest > 0, fastest, 1)
+        factors = linearise(frozen, t, point, 0.0 * rates, h).factors
+
+        def step(y: Vec, _: None) -> tuple[Vec, None]:
+            slope = flow.net(flow.rates_at(t, with_tangent(flow.lift(y), y)))
+            return y + tangent_only(factors.solve(h * tangent_only(slope))), None
+
+        return jax.lax.scan(step, y, length=6)[0].array
+
+    return jnp.where(
+        found, differentiable(lambda inputs: inputs[1], (equations, y, found), settled), jnp.nan
+    )

@@ -1,0 +1,64 @@
+"""Values that take their derivatives from elsewhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, Bool
+
+from mprk_jax.core.jaxprs import bind
+from mprk_jax.core.program import Op, reverse_only
+from mprk_jax.core.tracing import Tree, snap, zeros_like
+
+
+@snap.defjvp
+def _snap(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """What is cleaned away is rounding, so the derivative stays that of the value."""
+    result = snap(*primals)
+    return result, jnp.broadcast_to(tangents[2], result.shape)
+
+
+def with_tangent(value: Tree, source: Tree) -> Tree:
+    """`value`, with the derivatives of `source`."""
+    return jax.tree.map(
+        lambda a, b: snap(jnp.ones((), bool), jax.lax.stop_gradient(a), b), value, source
+    )
+
+
+def tangent_only(tree: Tree) -> Tree:
+    """Exact zeros that carry the derivatives of `tree`."""
+    return with_tangent(zeros_like(tree), tree)
+
+
+def hold(mask: Bool[Array, "..."], value: Array) -> Array:
+    """`value`, with no derivative where `mask` is set."""
+    return jnp.where(mask, jax.lax.stop_gradient(value), value)
+
+
+def _reverse_only(op: Op, primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    """Forward mode for a `jax.custom_vjp`: the transpose of its backward rule."""
+    moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+    results = reverse_only(op, *primals)
+    floats = [i for i, x in enumerate(results) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+    def call(*new: Any) -> list[Any]:
+        values = dict(enumerate(primals)) | dict(zip(moving, new, strict=True))
+        outputs = bind(op.primitive, op.params, list(values.values()))
+        return [outputs[i] for i in floats]
+
+    try:
+        kinds, pull = jax.vjp(call, *(primals[i] for i in moving))
+        (pushed,) = jax.linear_transpose(pull, kinds)(tuple(tangents[i] for i in moving))
+    except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
+        raise TypeError(
+            "A function in this model has a `jax.custom_vjp` whose backward rule JAX cannot "
+            "transpose, and the solver needs forward derivatives. Give it a `jax.custom_jvp`."
+        ) from error
+    found = dict(zip(floats, pushed, strict=True))
+    return results, [
+        found.get(i, zero_from_primal(x, symbolic_zeros=True)) for i, x in enumerate(results)
+    ]
+
+
+reverse_only.defjvp(_reverse_only, symbolic_zeros=True)

@@ -1,0 +1,173 @@
+"""The initial value problem: a scheme, equations, a start, and what happens on the way."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mprk_jax.core.tracing import select
+from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.integrate.events import Crossing, EventLog, Events
+from mprk_jax.integrate.rest import Rest
+from mprk_jax.integrate.status import Integer
+from mprk_jax.schemes.base import AbstractScheme
+from mprk_jax.schemes.dense import AbstractCurve, Update
+from mprk_jax.systems.base import State
+from mprk_jax.systems.flow import Clock, Equations, Flow
+from mprk_jax.systems.laws import TracedLaw
+
+
+class Point(NamedTuple):
+    """A state between two steps. What a problem has no use for is `None`."""
+
+    t: Scalar
+    y: Vec
+    leg: Integer | None = None
+    """The number of stops passed."""
+    live: Flag | None = None
+    """Whether the next step lets the switches in the rates flip as they will."""
+    log: EventLog | None = None
+    done: Flag | None = None
+    """Whether an event, or a state of rest, has ended the solve."""
+
+
+class Span(NamedTuple):
+    """A step, as its dense output is read."""
+
+    start: Scalar
+    end: Scalar
+    curve: AbstractCurve
+
+
+def pick(rows: Array, index: Integer) -> Array:
+    """One row. An index out of range reads the nearest."""
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+class IVP(eqx.Module):
+    """`stops` are the start, the breaks and doses in order, and the end, all from `origin`.
+
+    No step crosses a stop, and `jumps[i]` is added on reaching `stops[i + 1]`. Equal
+    stops are joined by steps of size zero.
+    """
+
+    scheme: AbstractScheme = eqx.field(static=True)
+    equations: Equations
+    y0: State
+    origin: Scalar
+    stops: Float[Array, " stops"]
+    jumps: Float[Array, "stops-2 n"] | None
+    events: Events | None
+    rest: Rest | None
+    tally: bool = eqx.field(static=True)
+
+    @property
+    def has_conditions(self) -> bool:
+        return self.events is not None or self.equations.law.has_switches
+
+    def start(self) -> Point:
+        graph, t = self.equations.graph, self.stops[0]
+        y, no = Vec.of(self.y0, graph.unrolled), jnp.zeros((), bool)
+        if self.tally:
+            y = y.with_tally(Vec.of(jnp.zeros(graph.rates, t.dtype), graph.unrolled))
+        leg = jnp.zeros((), jnp.int32) if len(self.stops) > 2 else None
+        point = Point(t, y, leg, no if self.equations.law.has_switches else None)
+        if self.events is not None:
+            return point._replace(log=self.events.start(self.y0), done=no)
+        return point if self.rest is None else point._replace(done=self.is_at_rest(point))
+
+    def is_at_rest(self, point: Point) -> Flag:
+        assert self.rest is not None
+        return self.rest.holds(self.flow(point), point.t, point.y)
+
+    def window(self, point: Point) -> tuple[Scalar, Scalar]:
+        """The stops before and after `point`."""
+        if point.leg is None:
+            return self.stops[0], self.stops[1]
+        return pick(self.stops, point.leg), pick(self.stops, point.leg + 1)
+
+    def flow(self, point: Point) -> Flow:
+        """What a step from `point` sees: the rates, with their switches held as they are there."""
+        clock = Clock(self.origin, *self.window(point))
+        flow = self.equations.flow(point.y, clock)
+        if point.live is None:
+            return flow
+        assert isinstance(flow.law, TracedLaw)
+        # A switch that lies on a break flips just after it, so that it is found like any other.
+        on_break = (point.t == clock.start) & (point.t > self.stops[0])
+        early = self.origin + point.t - 8 * clock.resolution(point.t)
+        time = jnp.where(on_break, early, jnp.maximum(clock(point.t), self.origin + point.t))
+        return dataclasses.replace(flow, law=flow.law.held(time, flow.lift(point.y), point.live))
+
+    def slope(self, point: Point) -> Vec:
+        return self.flow(point).slope(point.t, point.y)
+
+    def conditions(self, flow: Flow, t: Scalar, y: Vec) -> Float[Array, " conditions"]:
+        """The events' conditions, and then the margins of the switches that `flow` holds."""
+        values = [] if self.events is None else [self.events.conditions(self.origin + t, y)]
+        if isinstance(flow.law, TracedLaw) and flow.law.modes is not None:
+            values.append(flow.law.margins(self.origin + t, flow.lift(y)))
+        return jnp.concatenate(values)
+
+    def step(self, point: Point, t_next: Scalar) -> Update:
+        return self.scheme.advance(self.flow(point), point.t, point.y, t_next - point.t)
+
+    def is_firing(self, point: Point) -> Flag:
+        """Whether an event is still to fire at `point`."""
+        return jnp.zeros((), bool) if point.log is None else point.log.pending.any()
+
+    def passes_stop(self, point: Point, t: Scalar) -> Flag:
+        """Whether a break or a dose lies between `point` and `t`, or at `t`."""
+        if point.leg is None:
+            return jnp.zeros((), bool)
+        return (point.leg < len(self.stops) - 2) & (self.window(point)[1] <= t)
+
+    def is_before(self, point: Point, t: Scalar) -> Flag:
+        before = (point.t < t) | self.passes_stop(point, t)
+        if point.log is not None:
+            before |= self.is_firing(point) & (point.t <= t)
+        return before if point.done is None else before & ~point.done
+
+    def cross(self, point: Point, span: Span, crossing: Crossing) -> tuple[Scalar, Vec]:
+        """The time and the state at which a condition crosses zero."""
+        return crossing.t, crossing.y
+
+    def arrive(self, point: Point, span: Span, y: Vec, crossing: Crossing | None) -> Point:
+        """The point after a step from `point` that ended with `y`, unless it was cut short."""
+        t, passed = span.end, self.passes_stop(point, span.end) & ~self.is_firing(point)
+        if crossing is not None:
+            t, y = select(crossing.found, self.cross(point, span, crossing), (t, y))
+            passed &= ~crossing.found
+        end = point._replace(
+            t=t, y=y, leg=None if point.leg is None else point.leg + passed.astype(jnp.int32)
+        )
+        if self.jumps is not None:
+            assert point.leg is not None
+            jump = Vec.of(jnp.where(passed, pick(self.jumps, point.leg), 0), y.unrolled)
+            end = end._replace(y=(y + jump).with_tally(y.tally))
+        if self.events is not None:
+            assert point.log is not None and crossing is not None
+            after, log, done = self.events.fire(point.log, crossing, self.origin + t, y, end.y)
+            end = end._replace(y=after, log=log, done=done)
+        return end if self.rest is None else end._replace(done=self.is_at_rest(end))
+
+    def output(self, point: Point, span: Span, t: Scalar) -> Vec:
+        """The solution at `t`: that of `point` if it is there, or else inside `span`."""
+        inside = t < point.t
+        return select(inside, self.within(span, t, inside), self.at(point, t))
+
+    def within(self, span: Span, t: Scalar, inside: Flag) -> Vec:
+        """The solution at `t`, if that is `inside` the step."""
+        return span.curve(fraction(span, t, inside))
+
+    def at(self, point: Point, t: Scalar) -> Vec:
+        """The solution at `t`, if that is the time of `point`."""
+        return point.y
+
+
+def fraction(span: Span, t: Scalar, inside: Flag) -> Scalar:
+    """The theta of `t` if it is `inside`, and otherwise 0."""
+    return jnp.where(inside, t - span.start, 0) / jnp.where(inside, span.end - span.start, 1)

@@ -1,0 +1,224 @@
+"""Rate laws bound to their parameters, as pytrees of every array they depend on."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.lanes import map_lanes
+from mprk_jax.core.program import Op, Program, Traced
+from mprk_jax.core.sparsity import colour_columns, is_linear, jacobian_pattern
+from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.linalg.table import Indices, gather
+from mprk_jax.systems import switches
+
+
+class AbstractRateLaw(eqx.Module):
+    """Every rate of a system, at a time and a state."""
+
+    autonomous: eqx.AbstractVar[bool]
+    linear: eqx.AbstractVar[bool]
+    structure: eqx.AbstractVar["Orders | Program"]
+    """All that the pattern of the partial derivatives follows from."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Scalar, y: Vec) -> Vec: ...
+
+    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
+        """The rates, with NaN for any that is negative unless they are `signed`."""
+        return self(t, y) if signed else _nan_if_negative(self(t, y))
+
+    @abc.abstractmethod
+    def partials(self, t: Scalar, y: Vec) -> Vec:
+        """The entries of `dr/dy` that `pattern_of(structure)` lists."""
+
+    @property
+    def has_switches(self) -> bool:
+        return False
+
+
+def _nan_if_negative(values: Vec) -> Vec:
+    return values.map(lambda value: jnp.where(value < 0, jnp.nan, value))
+
+
+@functools.lru_cache(maxsize=32)
+def pattern_of(structure: "Orders | Program") -> tuple[Indices, Indices]:
+    """The rate and the species of each partial derivative. A pair may repeat."""
+    if isinstance(structure, Program):
+        return jacobian_pattern(structure).nonzero()
+    species, powers = structure.padded
+    slots, reactions = np.nonzero(powers)
+    return reactions, species[slots, reactions]
+
+
+@functools.lru_cache(maxsize=32)
+def _colours(program: Program) -> Indices:
+    return colour_columns(jacobian_pattern(program))
+
+
+class TracedLaw(AbstractRateLaw):
+    """The user's functions. Its switches keep the `modes`, if there are any, unless `live`."""
+
+    function: Traced
+    modes: list[Array] | None = None
+    live: Flag | None = None
+
+    @property
+    def structure(self) -> Program:
+        return self.function.program
+
+    @property
+    def autonomous(self) -> bool:
+        return self.structure.autonomous
+
+    @property
+    def linear(self) -> bool:
+        return is_linear(self.structure)
+
+    @property
+    def has_switches(self) -> bool:
+        return bool(switches.find_switches(self.structure)[0])
+
+    def _run(self, t: Scalar, y: Vec, at_switch: Any) -> Array:
+        index = {place: i for i, place in enumerate(switches.find_switches(self.structure)[0])}
+
+        def override(place: int, op: Op, operands: list[Array]) -> list[Array] | None:
+            return [at_switch(index[place], op, operands)] if place in index else None
+
+        return self.function(t, y.array, override)[0]
+
+    def __call__(self, t: Scalar, y: Vec) -> Vec:
+        def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
+            if self.modes is None:
+                return op(operands)[0]
+            held = switches.in_mode(op, operands, self.modes[i])
+            return held if self.live is None else jnp.where(self.live, op(operands)[0], held)
+
+        return Vec.of(self._run(t, y, at_switch), y.unrolled)
+
+    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
+        law = self
+        if self.modes is not None:  # Past its switch, a branch may make no sense.
+            sound = self(t, y).map(lambda r: (r < jnp.inf) & (r > -jnp.inf if signed else r >= 0))
+            law = dataclasses.replace(self, live=self.live | ~sound.all())
+        return AbstractRateLaw.checked(law, t, y, signed)
+
+    def held(self, t: Scalar, y: Vec, live: Flag) -> "TracedLaw":
+        """This law, with its switches held as they are at `(t, y)`."""
+        modes = []
+
+        def at_switch(_: int, op: Op, operands: list[Array]) -> Array:
+            modes.append(switches.mode_of(op, operands))
+            return op(operands)[0]
+
+        self._run(t, y, at_switch)
+        return TracedLaw(self.function, modes, live)
+
+    def margins(self, t: Scalar, y: Vec) -> Float[Array, " margins"]:
+        """Values that are positive while the held modes are the true ones."""
+        margins, modes = [], self.modes or []
+
+        def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
+            margins.extend(x.astype(t.dtype) for x in switches.margins_of(op, operands, modes[i]))
+            return switches.in_mode(op, operands, modes[i])
+
+        self._run(t, y, at_switch)
+        return jnp.where(self.live, 1, jnp.concatenate(margins))
+
+    def partials(self, t: Scalar, y: Vec) -> Vec:
+        """One `jvp` gives the columns of all species that share no rate."""
+        (rates, species), colours = pattern_of(self.structure), _colours(self.structure)
+        seeds = (colours[:, None] == np.arange(colours.max() + 1)).astype(t.dtype)
+
+        def change(y: Array, seed: Array) -> Array:
+            return jax.jvp(lambda y: self(t, Vec((y,))).array, (y,), (seed,))[1]
+
+        if y.unrolled:
+            columns = [jnp.unstack(change(y.array, seed)) for seed in seeds.T]
+            return Vec(tuple(columns[c][r] for r, c in zip(rates, colours[species], strict=True)))
+        _, table = map_lanes(lambda y, seed: (None, change(y, seed)), y.array, jnp.asarray(seeds))
+        return Vec((gather(table.ravel(), rates * seeds.shape[1] + colours[species]),))
+
+
+@dataclasses.dataclass(frozen=True)
+class Orders:
+    """For each reaction, its `(species, power)` factors. A whole order is repeated."""
+
+    factors: tuple[tuple[tuple[int, float], ...], ...]
+
+    @functools.cached_property
+    def padded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Species and powers as (slot, reaction) arrays. An unused slot has power 0."""
+        width = max(1, *map(len, self.factors))
+        rows = [[*row, *[(0, 0.0)] * (width - len(row))] for row in self.factors]
+        species, powers = np.array(rows).T
+        return species.astype(int), powers
+
+    @property
+    def whole(self) -> bool:
+        return bool(np.all(np.isin(self.padded[1], (0, 1))))
+
+
+class MassAction(AbstractRateLaw):
+    """Each rate is its constant times a product of powers of the reactants."""
+
+    constants: Float[Array, " rates"]
+    structure: Orders = eqx.field(static=True)
+    autonomous: bool = eqx.field(static=True, default=True)
+
+    @property
+    def linear(self) -> bool:
+        return self.structure.whole and len(self.structure.padded[0]) == 1
+
+    def __call__(self, t: Scalar, y: Vec) -> Vec:
+        return Vec(tuple(map(_product, self._constants(y), self._factors(y))))
+
+    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
+        law = (
+            self
+            if signed
+            else MassAction(_nan_if_negative(Vec((self.constants,))).array, self.structure)
+        )
+        return law(t, y)
+
+    def _constants(self, y: Vec) -> tuple[Array, ...]:
+        return Vec.of(self.constants, y.unrolled).parts
+
+    def _factors(self, y: Vec) -> list[list[Array]]:
+        """The factors of each part of the rates."""
+        if y.unrolled:
+            return [
+                [y.parts[j] if power == 1 else y.parts[j] ** power for j, power in row]
+                for row in self.structure.factors
+            ]
+        species, powers = self.structure.padded
+        padded = jnp.concatenate([y.array, jnp.ones(1, y.array.dtype)])
+        values = [gather(padded, row) for row in np.where(powers > 0, species, len(y.array))]
+        if not self.structure.whole:
+            values = [x ** row.astype(x.dtype) for x, row in zip(values, powers, strict=True)]
+        return [values]
+
+    def partials(self, t: Scalar, y: Vec) -> Vec:
+        """For whole orders only."""
+        parts = list(zip(self._constants(y), self._factors(y), strict=True))
+        powers = self.structure.padded[1]
+        values = [
+            _product(constant, factors[:slot] + factors[slot + 1 :])
+            for slot in range(len(powers))
+            for constant, factors in parts
+            if slot < len(factors)
+        ]
+        if y.unrolled:
+            return Vec(tuple(values))
+        return Vec((gather(jnp.concatenate(values), np.flatnonzero(powers)),))
+
+
+def _product(constant: Array, factors: list[Array]) -> Array:
+    return math.prod(factors, start=constant)

@@ -1,0 +1,74 @@
+"""Systems given by their right side alone."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.vector import Scalar
+from mprk_jax.systems.base import AbstractSystem, Labels, RateFunction, call, check_functions
+from mprk_jax.systems.graph import SparseGraph, flux_graph
+from mprk_jax.systems.names import as_free, as_names
+
+
+class ODE(AbstractSystem):
+    """`dy/dt = vector_field(t, y, args)`, kept non-negative. The state may have any shape.
+
+    Each slope is a source where it is positive and a sink where it is negative. MPRosenbrock
+    keeps the linear invariants of the equations all the same; the classical schemes do not.
+
+    Args:
+        vector_field: returns `dy/dt`, in the shape of `y`. It may leave out `args`.
+        species: names, for `solution["name"]`, plots and a `y0` given by name.
+        free: the variables that may be negative, by index or name.
+    """
+
+    function: RateFunction
+    species: tuple[str, ...] | None = eqx.field(static=True)
+    free: tuple[int, ...] = eqx.field(static=True)
+    signed = True
+    any_shape = True
+
+    def __init__(
+        self, vector_field: Any, *, species: Iterable[str] | None = None, free: Any = None
+    ) -> None:
+        check_functions(vector_field=vector_field)
+        self.function, self.species = vector_field, as_names(species)
+        self.free = as_free(free, self.species)
+
+    def graph(self, size: int) -> SparseGraph:
+        return _graph(size, self.free)
+
+    def all_rates(self, t: Scalar, y: Float[Array, "*shape"], args: Any) -> Float[Array, " rates"]:
+        function = functools.partial(_as_written, self.function)
+        return call("vector_field", function, t, y, args, y.shape).ravel()
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.species, self.free, "state")
+
+
+def _as_written(function: Any, t: Scalar, y: Array, args: Any) -> Any:
+    """Call it as diffrax would, or else as SciPy would, with `args` spread or left out."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return function(t, y, args)
+    spread = args if isinstance(args, tuple) else (args,)
+    for rest in (*[()] * (args is None), (args,), spread):
+        with contextlib.suppress(TypeError):
+            signature.bind(t, y, *rest)
+            break
+    else:
+        rest = (args,)
+    return function(t, y, *rest)
+
+
+@functools.lru_cache(maxsize=32)
+def _graph(size: int, free: tuple[int, ...]) -> SparseGraph:
+    return flux_graph(size, np.full(size, size), np.arange(size), None, free)
