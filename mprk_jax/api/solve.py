@@ -150,7 +150,7 @@ def _solve(
     )
     solution = Solution(
         ts=ts,
-        ys=jnp.where(outcome.status == Status.UNDERFLOW, jnp.nan, answer.ys).reshape(
+        ys=jnp.where(report.outcome.status == Status.UNDERFLOW, jnp.nan, answer.ys).reshape(
             len(ts), *shape
         ),
         stats=Stats(report.accepted, report.rejected),

@@ -21,6 +21,22 @@ from mprk_jax.core.jaxprs import CALLS, ELEMENTWISE, bind, callee, opened
 Flags = list[bool]
 """Which of some values have the batch axis."""
 
+_ALONG_AXES = (
+    "argmax",
+    "argmin",
+    "reduce_and",
+    "reduce_max",
+    "reduce_min",
+    "reduce_or",
+    "reduce_prod",
+    "reduce_sum",
+    "rev",
+    "split",
+    "squeeze",
+    "unstack",
+)
+"""Primitives that leave a further, last axis alone."""
+
 
 def map_lanes(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any:
     """`function(shared, member)` for each member along the last axis of `each`.
@@ -147,6 +163,8 @@ class Lanes:
             return lax.switch(inputs[0], branches)
         if name == "scan" or (name == "while" and not self._stops_apart(eqn, given, made)):
             return self._loop(eqn, inputs, given, made)
+        if name in _ALONG_AXES:
+            return bind(eqn.primitive, params, inputs)
         if (moved := self._move(eqn, inputs, given)) is not None:
             return [moved]
         axes = [-1 if flag else None for flag in given], [-1 if flag else None for flag in made]
@@ -205,6 +223,13 @@ class Lanes:
             return lax.reshape(x, wide)
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(x, wide, (*params["broadcast_dimensions"], rank))
+        if name == "slice":
+            steps = params["strides"] and (*params["strides"], 1)
+            return lax.slice(
+                x, (*params["start_indices"], 0), (*params["limit_indices"], self.size), steps
+            )
+        if name == "pad" and not given[1]:
+            return lax.pad(x, inputs[1], (*params["padding_config"], (0, 0, 0)))
         if name == "transpose":
             return lax.transpose(x, (*params["permutation"], rank))
         if name in ("concatenate", "stack"):

@@ -26,6 +26,18 @@ def any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     return any_member_p.bind(jnp.any(flag) if jnp.ndim(flag) else flag)
 
 
+assumed_p = Primitive("assumed")
+assumed_p.def_impl(jnp.ones_like)
+assumed_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(assumed_p, mlir.lower_fun(jnp.ones_like, multiple_results=False))
+batching.primitive_batchers[assumed_p] = lambda flags, axes: (flags[0], axes[0])
+
+
+def assumed(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`, where `any_member(flag)` is known to hold. Outside a batch it is a constant."""
+    return assumed_p.bind(flag)
+
+
 def select(flag: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
@@ -34,7 +46,7 @@ def select(flag: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 def if_needed(flag: Bool[Array, ""], compute: Any, otherwise: Tree) -> Tree:
     """`compute()` where `flag` holds, and `otherwise` elsewhere. It is skipped if it can be."""
     return jax.lax.cond(
-        any_member(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+        any_member(flag), lambda: select(assumed(flag), compute(), otherwise), lambda: otherwise
     )
 
 

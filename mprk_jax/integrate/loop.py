@@ -190,13 +190,13 @@ def turn(
     stiff = (
         state.stiff | checks.is_stiff(ivp, point, dt) if needs_second_opinion(job) else state.stiff
     )
-    moved = State(
-        carried_end, state.span and carried_span, memory, counts, streak, overdrawn, stiff
+    moved = carried_end, streak, overdrawn, stiff
+    carried_end, *watched = select(
+        advance, moved, (state.point, state.streak, state.overdrawn, state.stiff)
     )
-    stayed = state._replace(memory=select(running, memory, state.memory), counts=counts)
-    return select(advance, moved._replace(memory=stayed.memory), stayed), Turn(
-        advance, span.end, crossing
-    )
+    # The span of a rejected step does no harm: the solve goes on, and reads nothing from it.
+    kept = select(running, (state.span and carried_span, memory), (state.span, state.memory))
+    return State(carried_end, *kept, counts, *watched), Turn(advance, span.end, crossing)
 
 
 def needs_second_opinion(job: Integration) -> bool:

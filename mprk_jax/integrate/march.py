@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.tracing import any_member, once, select, zeros_like
+from mprk_jax.core.tracing import any_member, assumed, once, select, zeros_like
 from mprk_jax.core.vector import Flag, Scalar, Vec
 from mprk_jax.integrate import loop, scales
 from mprk_jax.integrate.adaptive import Adaptive
@@ -119,7 +119,9 @@ def march(stepper: Stepper) -> tuple[Any, Report]:
         after = _Passes(
             going, carry.number + 1, carry.steps + steps, floors, lost, (answer, report)
         )
-        return select(carry.going, after, carry)._replace(number=after.number, floors=floors)
+        return select(assumed(carry.going), after, carry)._replace(
+            number=after.number, floors=floors
+        )
 
     floors = scales.pilot_floors(like)
     answer, report, _ = zeros_like(one_pass.eval_shape(floors, floors.pilot))
@@ -159,7 +161,10 @@ def _one_pass(
         def turn(carry: tuple[State, History | None]) -> tuple[State, History | None]:
             state, history = carry
             state, _ = loop.turn(
-                stepper, controller, state, once(wanted & loop.is_running(stepper, state, t))
+                stepper,
+                controller,
+                state,
+                assumed(once(wanted & loop.is_running(stepper, state, t))),
             )
             if history is not None:
                 row, place = History.of(stepper.value(state.point)), state.counts.points

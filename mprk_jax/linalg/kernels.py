@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float
 
-from mprk_jax.linalg.operations import ONE, ZERO, Elimination, Operations, spans
+from mprk_jax.linalg.operations import ONE, ZERO, Operations, spans
 
 Rows = Float[Array, "places *lanes"]
 
@@ -53,6 +53,8 @@ def _tape(operations: Operations, places: int, wide: bool) -> np.ndarray:
     tape = np.empty((number.sum(), 2 + 2 * width), np.uint32)
     tape[:] = np.repeat(operations.targets, number)[:, None]
     tape[:, 1], tape[:, 2 : 2 + width] = places + ONE, places + ZERO
+    if divisors is None:  # Padding reads what the operation reads anyway, and so spreads no NaN.
+        tape[:, 2 + width :] = np.repeat(operations.right[np.cumsum(counts) - 1], number)[:, None]
     if divisors is not None:
         tape[ends - 1, 1], tape[:, 2 + width :] = divisors, places + ZERO
     row, slot = np.divmod(spans((ends - number) * width, counts), width)
@@ -60,7 +62,7 @@ def _tape(operations: Operations, places: int, wide: bool) -> np.ndarray:
     return tape
 
 
-def _one_by_one(operations: Operations, x: Rows, f: Rows | None) -> Rows:
+def one_by_one(operations: Operations, x: Rows, f: Rows | None, source: Rows | None = None) -> Rows:
     """A loop that reads and writes single rows. It holds no scatter, so it is one kernel."""
     wide = math.prod(x.shape[1:]) > 1
     tape = jnp.asarray(_tape(operations, len(x if f is None else f), wide))
@@ -74,7 +76,10 @@ def _one_by_one(operations: Operations, x: Rows, f: Rows | None) -> Rows:
         def row(array: Rows, column: int) -> Rows:
             return lax.dynamic_slice_in_dim(array, index(column), 1, allow_negative_indices=False)
 
-        terms = [row(x if f is None else f, 2 + k) * row(x, 2 + width + k) for k in range(width)]
+        terms = [
+            row(x if f is None else f, 2 + k) * row(x if source is None else source, 2 + width + k)
+            for k in range(width)
+        ]
         while len(terms) > 1:
             terms = [*terms[2:], terms[0] + terms[1]]
         value = row(x, 0) - terms[0]
@@ -92,13 +97,13 @@ def _one_by_one(operations: Operations, x: Rows, f: Rows | None) -> Rows:
 
 def _on_cpu(operations: Operations, x: Rows, f: Rows | None) -> Rows:
     if WHOLE_LOOPS or not 1 < math.prod(x.shape[1:]) < MANY_LANES:
-        return _one_by_one(operations, x, f)
+        return one_by_one(operations, x, f)
 
     def members(rows: Rows) -> Rows:
         return jnp.broadcast_to(rows, (len(rows), *x.shape[1:])).reshape(len(rows), -1).T
 
     each = jax.tree.map(members, (x, f))
-    return lax.map(lambda member: _one_by_one(operations, *member), each).T.reshape(x.shape)
+    return lax.map(lambda member: one_by_one(operations, *member), each).T.reshape(x.shape)
 
 
 @functools.lru_cache(maxsize=8)
@@ -161,11 +166,11 @@ run_p = Primitive("run_operations")
 """`(x, f)` with the operations `which` of an `elimination`. Members are the last axes of both."""
 
 
-def run(elimination: Elimination, which: str, x: Rows, *f: Rows) -> Rows:
+def run(elimination: Any, which: str, x: Rows, *f: Rows) -> Rows:
     return run_p.bind(x, *f, elimination=elimination, which=which)
 
 
-def _lower(kernel: Any, context: Any, *values: Any, elimination: Elimination, which: str) -> Any:
+def _lower(kernel: Any, context: Any, *values: Any, elimination: Any, which: str) -> Any:
     def function(x: Rows, f: Rows | None = None) -> Rows:
         operations = getattr(elimination, which)
         return kernel(operations, x, f) if len(operations.targets) else x

@@ -15,8 +15,8 @@ import numpy as np
 from mprk_jax.core.tracing import divide, once
 from mprk_jax.core.vector import Vec
 from mprk_jax.linalg import kernels
+from mprk_jax.linalg.elimination import Elimination
 from mprk_jax.linalg.fronts import Fronts
-from mprk_jax.linalg.operations import Elimination
 from mprk_jax.linalg.ordering import order_pivots
 from mprk_jax.linalg.table import Indices, Table, gather, take
 
@@ -104,13 +104,12 @@ def _factor_unrolled(method: Elimination, entries: Vec) -> tuple[Any, Vec]:
 
     kernels.run_unrolled(method.factor, values, values, inverse)
     pivots = Vec(tuple(values[place] for place in method.diagonal))
-    needed = set(method.substitute.left.tolist())
-    scaled = {
-        place: values[place] if values[scale] is values[-2] else values[place] * inverse(scale)
-        for place, scale in enumerate(method.scales.tolist())
-        if place in needed
-    }
-    return (scaled, Vec(tuple(map(inverse, method.diagonal.tolist())))), pivots
+    inverses = [*map(inverse, method.diagonal.tolist()), None]
+    scaled = {}
+    for place in set(method.substitute.left.tolist()):
+        scale = inverses[method.scales[place]]
+        scaled[place] = values[place] if scale is None else values[place] * scale
+    return (scaled, Vec(tuple(inverses[:-1]))), pivots
 
 
 def eliminate(plan: Plan, given: Vec) -> tuple[Any, Vec]:
@@ -122,7 +121,11 @@ def eliminate(plan: Plan, given: Vec) -> tuple[Any, Vec]:
         rest = jnp.zeros_like(entries, shape=method.places - len(entries) - 2)
         values = jnp.concatenate([entries, rest, np.array([1, 0], entries.dtype)])
         values = kernels.run(method, "factor", values)
-        return once(values / gather(values, method.scales)), Vec((gather(values, method.diagonal),))
+        pivots = gather(values, method.diagonal)
+        inverses = once(jnp.concatenate([1 / pivots, jnp.ones_like(pivots[:1])]))
+        return (once(values * gather(inverses, method.scales)), Vec((inverses[:-1],))), Vec(
+            (pivots,)
+        )
     # Columns of size 1 keep the inverse blocks in range.
     sizes = (
         plan._column_sums.dot(entries)
@@ -130,25 +133,25 @@ def eliminate(plan: Plan, given: Vec) -> tuple[Any, Vec]:
         else jnp.ones_like(entries, shape=plan.size)
     )
     values, pivots = method.factor(entries / gather(sizes, plan.columns))
-    return (values, sizes), Vec((pivots * sizes,))
+    return (values, Vec((1 / sizes,))), Vec((pivots * sizes,))
 
 
 def substitute(factors: Factors, right: Vec, scale: Vec | None) -> Vec:
-    method, divisors = factors.plan.method, factors.pivots
+    method, (values, inverses) = factors.plan.method, factors.values
     if isinstance(method, Fronts):
-        values, sizes = factors.values
-        through, divisors = Vec((method.solve(values, right.array),)), Vec((sizes,))
-    elif not right.unrolled:
-        through = Vec((kernels.run(method, "substitute", right.array, factors.values),))
-    else:
-        x, (values, inverses) = list(right.parts), factors.values
+        through = Vec((method.solve(values, right.array),))
+    elif right.unrolled:
+        x = list(right.parts)
         kernels.run_unrolled(method.substitute, x, values, lambda _: None)
         through = Vec(tuple(x))
-        if scale is None:
-            return through.map(operator.mul, inverses)
-    if scale is None:
-        return through.map(divide, divisors)
-    return scale.map(divide, divisors).map(operator.mul, through)
+    else:
+        through = Vec((kernels.run(method, "substitute", right.array, values),))
+    if scale is not None:  # A quotient, so that a species that gives nothing keeps all, exactly.
+        inverses = scale.map(
+            divide,
+            factors.pivots if isinstance(method, Elimination) else inverses.map(jnp.reciprocal),
+        )
+    return inverses.map(operator.mul, through)
 
 
 factor = jax.custom_jvp(eliminate, nondiff_argnums=(0,))

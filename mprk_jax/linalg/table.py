@@ -1,10 +1,9 @@
-"""Constant sparse matrices, applied with gathers alone."""
+"""Constant sparse matrices."""
 
 import functools
 import hashlib
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -14,10 +13,10 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from mprk_jax.core.vector import Vec, weighted_sum
+from mprk_jax.linalg.kernels import WHOLE_LOOPS, Rows, one_by_one
+from mprk_jax.linalg.operations import Indices, Operations
 
-Indices = Int[np.ndarray, " n"]
-
-SHORT = 4
+SHORT = 3
 """Rows of up to this many terms are summed term by term."""
 
 
@@ -43,8 +42,7 @@ def concatenate(*vectors: Vec) -> Vec:
 class Table:
     """A sparse matrix that is known when the program is traced.
 
-    A product with it is a few gathers. A scatter would keep XLA from compiling the
-    stepping loop as one kernel.
+    A product with it is a few gathers, or a list of operations if its rows are long.
     """
 
     def __init__(
@@ -82,56 +80,37 @@ class Table:
         entries = self.matrix.tocoo()
         return Table(entries.col, entries.row, entries.data, entries.shape[::-1])
 
-    def _product(self, x: Float[Array, "columns *lanes"]) -> Float[Array, "rows *lanes"]:
-        blocks, place = self._blocks
-        zero = jnp.zeros((1, *x.shape[1:]), x.dtype)
-        padded = jnp.concatenate([x, zero])  # Padding reads this, so that it spreads no NaN.
-
-        def terms(columns: np.ndarray, values: np.ndarray) -> Array:
-            used = columns < len(x)
-            taken = gather(x if used.all() else padded, columns)
-            if np.all(values[used] == 1):
-                return taken
-            return taken * values.astype(x.dtype).reshape(values.shape + (1,) * (x.ndim - 1))
-
-        sums = [
-            functools.reduce(jnp.add, map(terms, columns.T, values.T))
-            if columns.shape[1] <= SHORT
-            else terms(columns, values).sum(axis=1)
-            for columns, values in blocks
-        ]
-        if place is None:
-            return sums[0]
-        return gather(jax.lax.optimization_barrier(jnp.concatenate([*sums, zero])), place)
-
     @functools.cached_property
-    def _blocks(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], Indices | None]:
-        """Rows padded into rectangles, and where each row ends up if they are reordered.
+    def _operations(self) -> Operations:
+        entries = self.matrix.tocoo()
+        targets, owners = np.unique(entries.row, return_inverse=True)
+        return Operations(targets, None, owners, np.arange(entries.nnz), entries.col)
 
-        Rows of like length share a rectangle, so that one long row pads no short one.
-        """
-        matrix = self.matrix
-        lengths = np.diff(matrix.indptr)
-        if matrix.nnz and lengths.max() * len(lengths) <= 2 * matrix.nnz + len(lengths):
-            groups, place = [np.arange(len(lengths))], None
-        else:
-            kinds = np.where(lengths > 0, np.ceil(np.log2(lengths.clip(1)) / 2), -1)
-            groups = [np.flatnonzero(kinds == k) for k in np.unique(kinds[kinds >= 0])]
-            place = np.full(len(lengths), np.count_nonzero(lengths))
-            if groups:
-                place[np.concatenate(groups)] = np.arange(np.count_nonzero(lengths))
-        blocks = []
-        for rows in groups:
-            slots = np.arange(lengths[rows].max())
-            used = slots < lengths[rows, None]
-            at = np.where(used, matrix.indptr[rows, None] + slots, 0)
-            columns = np.where(used, matrix.indices[at], matrix.shape[1])
-            blocks.append((columns, np.where(used, matrix.data[at], 0.0)))
-        return blocks, place
+    def product(self, x: Rows, on_cpu: bool = False) -> Rows:
+        matrix, lanes = self.matrix, (1,) * (x.ndim - 1)
+        lengths, zeros = np.diff(matrix.indptr), jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype)
+        values = matrix.data.astype(x.dtype).reshape(-1, *lanes)
+
+        def terms(slot: int) -> Rows:
+            used = slot < lengths
+            at = np.where(used, matrix.indptr[:-1] + slot, 0)
+            taken = gather(x, matrix.indices[at])
+            taken = taken if np.all(values[at][used] == 1) else taken * values[at]
+            return taken if used.all() else jnp.where(used.reshape(-1, *lanes), taken, 0)
+
+        if lengths.max() <= SHORT:
+            return functools.reduce(jnp.add, [*map(terms, range(lengths.max()))] or [zeros])
+        if on_cpu and (WHOLE_LOOPS or x.size == len(x)):
+            factors = np.concatenate([-values, np.ones_like(values[:1]), np.zeros_like(values[:1])])
+            return one_by_one(self._operations, zeros, jnp.asarray(factors), x)
+        rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+        return zeros.at[rows].add(
+            gather(x, matrix.indices) * values, indices_are_sorted=True, mode="promise_in_bounds"
+        )
 
 
-def _lower(context: Any, x: Any, *, table: Table) -> Any:
-    return mlir.lower_fun(table._product, multiple_results=False)(context, x)
+def _lower(on_cpu: bool, context: Any, x: Any, *, table: Table) -> Any:
+    return mlir.lower_fun(lambda x: table.product(x, on_cpu), multiple_results=False)(context, x)
 
 
 def _batch(arrays: Any, axes: Any, *, table: Table) -> tuple[Array, int]:
@@ -139,9 +118,10 @@ def _batch(arrays: Any, axes: Any, *, table: Table) -> tuple[Array, int]:
 
 
 table_p = Primitive("table")
-table_p.def_impl(lambda x, *, table: table._product(x))
+table_p.def_impl(lambda x, *, table: table.product(x))
 table_p.def_abstract_eval(lambda x, *, table: _with_rows(x, table.matrix.shape[0]))
-mlir.register_lowering(table_p, _lower)
+mlir.register_lowering(table_p, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(table_p, functools.partial(_lower, False))
 batching.primitive_batchers[table_p] = _batch
 
 

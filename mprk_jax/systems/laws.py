@@ -199,10 +199,13 @@ class MassAction(AbstractRateLaw):
                 for row in self.structure.factors
             ]
         species, powers = self.structure.padded
-        padded = jnp.concatenate([y.array, jnp.ones(1, y.array.dtype)])
-        values = [gather(padded, row) for row in np.where(powers > 0, species, len(y.array))]
+        values = [gather(y.array, row) for row in species]
         if not self.structure.whole:
             values = [x ** row.astype(x.dtype) for x, row in zip(values, powers, strict=True)]
+        values = [
+            x if row.all() else jnp.where(row > 0, x, 1)
+            for x, row in zip(values, powers, strict=True)
+        ]
         return [values]
 
     def partials(self, t: Scalar, y: Vec) -> Vec:
