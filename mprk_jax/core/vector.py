@@ -60,6 +60,10 @@ class Vec:
             return Vec(tuple(b if chosen else a for a, b, chosen in parts), self.tally)
         return Vec((jnp.where(mask, other.array, self.array),), self.tally)
 
+    def stored(self) -> Vec:
+        """An array that is computed once, and not again for each gather from it."""
+        return self if self.unrolled else jax.tree.map(jax.lax.optimization_barrier, self)
+
     def with_tally(self, tally: Vec | None) -> Vec:
         return Vec(self.parts, tally)
 

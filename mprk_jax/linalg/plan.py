@@ -55,7 +55,7 @@ class Plan:
             )
 
     def factor(self, entries: Vec) -> "Factors":
-        return Factors(entries, *factor(self, entries), self)
+        return Factors(entries, *(eliminate if self.unrolled else factor)(self, entries), self)
 
     def multiply(self, entries: Vec, x: Vec) -> Vec:
         """The matrix times `x`."""
@@ -87,7 +87,7 @@ class Factors:
 
     def solve(self, right: Vec, scale: Vec | None = None) -> Vec:
         """`scale * (M^-1 right)`, even where the second factor alone would overflow."""
-        return solve(self, right.with_tally(None), scale)
+        return (substitute if self.plan.unrolled else solve)(self, right.with_tally(None), scale)
 
 
 def _factor_unrolled(method: Elimination, entries: Vec) -> tuple[Any, Vec]:

@@ -45,8 +45,7 @@ class MPRosenbrock(AbstractScheme):
 
         def stage(k: Sequence[Vec], a: Any, c: Any, time: Any, tau: Any) -> tuple[Vec, Vec]:
             r = flow.rates(t + time * dt, weighted_sum((1, *a), (y, *k))) if k else r0
-            r = r if drift is None else r + tau * drift
-            r = r if r.unrolled else once(r)
+            r = (r if drift is None else r + tau * drift).stored()
             return r, linear.factors.solve(weighted_sum((h, *c), (flow.net(r), *k)))
 
         r, k = _stages(stage, y)

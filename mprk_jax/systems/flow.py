@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.tracing import once, resolution, snap
+from mprk_jax.core.tracing import resolution, snap
 from mprk_jax.core.vector import Scalar, Vec
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw
@@ -51,7 +51,7 @@ class Flow(eqx.Module):
 
     def rates(self, t: Scalar, y: Vec) -> Vec:
         """Every rate. The user's functions see no species that is not positive."""
-        return self.rates_at(t, self.lift(y) if y.unrolled else once(self.lift(y)))
+        return self.rates_at(t, self.lift(y).stored())
 
     def lift(self, y: Vec) -> Vec:
         return self.patankar.graph.except_free(self.patankar.lift(y), y)

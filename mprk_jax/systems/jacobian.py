@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mprk_jax.core.program import Program
-from mprk_jax.core.tracing import once, snap
+from mprk_jax.core.tracing import snap
 from mprk_jax.core.vector import Flag, Scalar, Vec
 from mprk_jax.linalg.plan import Factors, Plan
 from mprk_jax.linalg.table import Table, concatenate, take
@@ -62,7 +62,7 @@ class Linearisation(NamedTuple):
 
 def partials_at(flow: Flow, t: Scalar, y: Vec) -> tuple[JacobianPlan, Vec | None]:
     tables = jacobian_plan(flow.patankar.graph, flow.law.structure)
-    return tables, once(flow.law.partials(flow.time(t), y)) if len(tables.species) else None
+    return tables, flow.law.partials(flow.time(t), y).stored() if len(tables.species) else None
 
 
 def linearise(flow: Flow, t: Scalar, y: Vec, rates: Vec, h: Scalar) -> Linearisation:
@@ -75,7 +75,7 @@ def linearise(flow: Flow, t: Scalar, y: Vec, rates: Vec, h: Scalar) -> Linearisa
         y = flow.patankar.graph.except_free(sliver, y)
     tables, partials = partials_at(flow, t, y)
     one = Vec((jnp.ones_like(h, shape=() if y.unrolled else 1),))
-    entries = tables.entries(one if partials is None else once(concatenate(h * partials, one)))
+    entries = tables.entries(one if partials is None else concatenate(h * partials, one).stored())
     return Linearisation(tables, partials, tables.plan.factor(entries))
 
 
