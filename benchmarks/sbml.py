@@ -129,7 +129,10 @@ def batch(archive, name):
         for rtol in np.logspace(-2, -11, 19):
             start = time.process_time()
             ys = np.asarray(solver(count, rtol, rtol * floor * typical))
-            seconds, error = time.process_time() - start, abs(ys - reference[:count]) / peaks[:count]
+            seconds, error = (
+                time.process_time() - start,
+                abs(ys - reference[:count]) / peaks[:count],
+            )
             if error.max() < (runs[-1][0] if runs else np.inf):
                 runs.append((error.max(), seconds))
             if error.max() < min(ERRORS):

@@ -10,5 +10,6 @@ except ImportError as error:
 
 from mprk_jax.sbml.errors import Unsupported
 from mprk_jax.sbml.model import Model, load
+from mprk_jax.sbml.run import Run
 
-__all__ = ["Model", "Unsupported", "load"]
+__all__ = ["Model", "Run", "Unsupported", "load"]

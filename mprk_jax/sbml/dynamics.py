@@ -8,8 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mprk_jax.api.options import as_events
+from mprk_jax.api.solution import Solution
+from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.vector import Scalar
+from mprk_jax.integrate.events import Event, LatchedEvent
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations
@@ -17,10 +21,15 @@ from mprk_jax.sbml.events import Definition, Jump, State, opening
 from mprk_jax.sbml.expression import Expression
 from mprk_jax.sbml.program import Program
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
+from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.network import ReactionNetwork
+from mprk_jax.systems.ode import ODE
 
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
+
+MAX_UNROLLED = 4
+"""The rates are computed as arrays, so writing out more variables than this gains nothing."""
 
 
 class Dynamics:
@@ -56,13 +65,11 @@ class Dynamics:
         self.begin = opening(self._jumps)
 
     @property
-    def system(self) -> Any:
+    def system(self) -> AbstractSystem:
         return self._system(self.free)
 
     @functools.cached_property
-    def events(self) -> tuple[Any, ...]:
-        from mprk_jax.integrate.events import Event, LatchedEvent
-
+    def events(self) -> tuple[Event, ...]:
         return tuple(
             (LatchedEvent if x.latched and len(self._jumps) > 1 else Event)(
                 self._with_args(condition), self._with_args(update), direction=direction
@@ -81,28 +88,26 @@ class Dynamics:
         free: Iterable[str] = (),
         events: Any = None,
         **options: Any,
-    ) -> Any:
+    ) -> Solution:
         """`solve` from `ts[0] = 0`, with more variables `free` and more `events` if given."""
-        from mprk_jax.api.options import as_events
-        from mprk_jax.api.solve import solve
-
         y0 = as_floats("y0", y0 if jnp.size(y0) else [0.0])
         y0 = self.begin(y0, self._as_coefficients(args, y0))
         system, scheme = self._system(self.free.union(free)), scheme or MPRosenbrock()
-        return solve(system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options)
+        return solve(
+            system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options
+        )
 
     def rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " fluxes"]:
         return self._rates(t=t, y=y, args=args).astype(y.dtype)
 
-    def _system(self, free: frozenset[str]) -> Any:
-        from mprk_jax.systems.ode import ODE
-
+    def _system(self, free: frozenset[str]) -> AbstractSystem:
         if free not in self._systems:
             names: Any = {"species": self.variables}
             names["free"] = [x for x in self.variables if x in free]
             rates = self._with_args(self.rates)
+            unroll = None if len(self.variables) <= MAX_UNROLLED else False
             self._systems[free] = (
-                ReactionNetwork(self._lines, rates=rates, signed=True, **names)
+                ReactionNetwork(self._lines, rates=rates, signed=True, unroll=unroll, **names)
                 if self._lines
                 else ODE(_still, **names)
             )

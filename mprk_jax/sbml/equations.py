@@ -188,7 +188,9 @@ class Equations:
             self.formulae[symbol(name)] = ZERO
             return []
         local = {}
-        for x in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
+        for x in (
+            law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+        ):
             full = f"{name}.{x.getId()}"
             local |= {symbol(x.getId()): symbol(full), rate_of(x.getId()): ZERO}
             self.ids[full], self.stored[full] = None, symbol(full)

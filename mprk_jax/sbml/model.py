@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.tracing import is_concrete
+from mprk_jax.integrate.events import Event
 from mprk_jax.sbml import document, infix, text
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
@@ -23,6 +24,8 @@ from mprk_jax.sbml.errors import check_id
 from mprk_jax.sbml.events import read_events
 from mprk_jax.sbml.expression import Expression, symbol
 from mprk_jax.sbml.program import Program
+from mprk_jax.sbml.run import Run, simulate
+from mprk_jax.systems.base import AbstractSystem
 
 
 def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) -> "Model":
@@ -111,12 +114,12 @@ class Model:
         return tuple(dict.fromkeys([*self.species, *changing] or others))
 
     @property
-    def system(self) -> Any:
+    def system(self) -> AbstractSystem:
         """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
         return self.dynamics.system
 
     @property
-    def events(self) -> tuple[Any, ...]:
+    def events(self) -> tuple[Event, ...]:
         """The events, for `solve`."""
         return self.dynamics.events
 
@@ -143,7 +146,7 @@ class Model:
 
     def simulate(
         self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
-    ) -> Any:
+    ) -> Run:
         """Solve from time 0, and return a `Run` with the state at each of `ts`.
 
         `jit`, `vmap` and `grad` work on it, and a new value compiles nothing.
@@ -156,8 +159,6 @@ class Model:
             start: a `Start`, in place of `values`.
             options: those of `solve`. `atol` is in the units in which formulae see each id.
         """
-        from mprk_jax.sbml.run import simulate
-
         if start is not None and values is not None:
             raise ValueError("Pass `values` or `start`, but not both.")
         return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
@@ -196,7 +197,9 @@ class Model:
         for name in names:
             check_id(name, "An override", self.ids, "an id of the model")
             if name not in equations.stored:
-                raise ValueError(f"{name!r} cannot be set, because a rule or a rate law defines it.")
+                raise ValueError(
+                    f"{name!r} cannot be set, because a rule or a rate law defines it."
+                )
         given = {name: ex.entry("given", i) for i, name in enumerate(names)}
         stored = [equations.stored[name] for name in equations.states + equations.constants]
         roots = equations.at_start(stored, given)
@@ -207,7 +210,9 @@ class Model:
                 f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
                 "file, or pass it as an override."
             )
-        unknown: dict[Expression, Expression] = {symbol(x): ex.number(math.nan) for x in ex.ids(roots)}
+        unknown: dict[Expression, Expression] = {
+            symbol(x): ex.number(math.nan) for x in ex.ids(roots)
+        }
         return Program([ex.ZERO] * (not count) + ex.replace(roots, unknown))
 
 

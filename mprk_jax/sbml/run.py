@@ -153,6 +153,8 @@ def _in_amounts(model: Any, atol: Any, start: Any) -> Any:
     if hasattr(atol, "items"):
         atol = model.system.as_state("atol", dict(atol.items()))
     stored, sizes = model.equations.stored, model.equations.sizes
-    scales = [sizes[x] if stored.get(x) is amount_of(x) and x in sizes else ONE for x in model.variables]
+    scales = [
+        sizes[x] if stored.get(x) is amount_of(x) and x in sizes else ONE for x in model.variables
+    ]
     size = model.reader(*scales)(t=0.0, y=start.y, constants=start.constants)
     return as_floats("atol", atol) * abs(size)

@@ -36,7 +36,9 @@ def slope(model):
         "gzip": gzip.compress(declared("UTF-16")),
         "level 2": f.decay(level=2).encode(),
         "bad units": TEXT.replace('id="k"', 'id="k" units="furlong"').encode(),
-        "bad annotation": TEXT.replace("<listOfC", "<annotation><x/></annotation><listOfC").encode(),
+        "bad annotation": TEXT.replace(
+            "<listOfC", "<annotation><x/></annotation><listOfC"
+        ).encode(),
     }
 )
 def test_every_way_of_saving_gives_the_same_model(tmp_path, data):
@@ -75,7 +77,10 @@ ENTITY = TEXT.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY e SYSTEM "e.txt">]>\n<s
         "unknown species": (f.decay(f.reaction("s", "Z ->", "k")), r"Line \d+ .*'Z'"),
         "unknown function": (with_rate("g(x)"), r"line 5\) calls 'g'"),
         "same id twice": (f.decay(f.parameter("A", 1)), r"Line 9 .*'A'"),
-        "circle": (with_rate("a", f.variable("a"), f.always("a", "2 * a")), "'a' in a circle.*line"),
+        "circle": (
+            with_rate("a", f.variable("a"), f.always("a", "2 * a")),
+            "'a' in a circle.*line",
+        ),
         "recursion": (with_rate("1", f.function("g", "lambda(a, g(a))")), "'g'.*calls itself"),
         "decimal comma": (with_rate("<cn>0,5</cn>"), "Line 5 has '0,5'"),
         "comma in a value": (TEXT.replace('"0.5"', '"0,5"'), "Line 8"),

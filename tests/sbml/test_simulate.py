@@ -81,7 +81,11 @@ def test_sizes_rules_and_stoichiometry():
         *(f.always("first", "2 * second"), f.always("second", "time")),
         *(f.parameter(name, value) for name, value in awkward.items()),
         *(f.variable("sum"), f.always("sum", " + ".join(f"${x}" for x in awkward) + " + time")),
-        *(f.species("held", 2, boundaryCondition=True), f.parameter("k", 9), f.parameter("ten", 10)),
+        *(
+            f.species("held", 2, boundaryCondition=True),
+            f.parameter("k", 9),
+            f.parameter("ten", 10),
+        ),
         f.species("P", amount=0, hasOnlySubstanceUnits=True, conversionFactor="ten"),
         *(f.species("Q", 0), f.species("R", 0), f.always("count", "time")),
         f.reaction("make", "held -> 0.5 P + 3 Q + count R", "k * held", {"k": 0.25}),
