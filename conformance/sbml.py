@@ -6,6 +6,7 @@ A case is a folder with `N-settings.txt`, `N-results.csv` and models `N-sbml-l*.
 
 import collections
 import contextlib
+import gc
 import json
 import multiprocessing
 import os
@@ -130,7 +131,11 @@ def _configure():
     import jax
 
     # Compiling takes nearly all of the time. Set XLA_FLAGS, even to nothing, for optimised code.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    quick = "--xla_backend_optimization_level=0"
+    if jax.__version__.startswith("0.10."):  # Later versions lack these flags.
+        quick += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", quick)
+    gc.set_threshold(100_000)
     jax.config.update("jax_enable_x64", True)
 
 

@@ -15,7 +15,6 @@ from mprk_jax.sbml.expression import (
     entry,
     fold,
     rebuild,
-    replace,
 )
 from mprk_jax.sbml.operations import STEPS
 
@@ -25,20 +24,15 @@ Part = tuple[Expression, bool]
 
 
 class Coefficients:
-    """Collects the constant parts of formulae, which then read them from the input `args`.
+    """Collects the constant parts of formulae, which then read them from the input `args`."""
 
-    Args:
-        known: what to put in the place of some constants.
-    """
-
-    def __init__(self, known: dict[Expression, Expression]) -> None:
-        self.known = known
+    def __init__(self) -> None:
         self.places: dict[Expression, int] = {}
         self._varies: dict[Expression, bool] = {}
 
     def extract(self, roots: Iterable[Expression], exact: bool = False) -> list[Expression]:
         """`roots` in terms of `t`, `y` and `args`. Unless `exact`, products are rearranged."""
-        merged = fold([(x, exact) for x in replace(roots, self.known)], _parts, self._merge)
+        merged = fold([(x, exact) for x in roots], _parts, self._merge)
         return fold(merged, lambda x: x.operands if self.varies(x) else (), self._read)
 
     def varies(self, x: Expression) -> bool:
@@ -78,4 +72,4 @@ def _parts(part: Part) -> list[Part]:
 
 
 def _varies(x: Expression, below: list[Any]) -> bool:
-    return x.value[0] in ("t", "y", "then") if x.operation == "input" else any(below)
+    return x.value[0] != "constants" if x.operation == "input" else any(below)

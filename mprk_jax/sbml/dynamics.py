@@ -18,7 +18,6 @@ from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.events import Definition, Jump, State, opening
-from mprk_jax.sbml.expression import Expression
 from mprk_jax.sbml.program import Program
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.base import AbstractSystem
@@ -28,21 +27,20 @@ from mprk_jax.systems.ode import ODE
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
 
-MAX_UNROLLED = 4
+MAX_UNROLLED = 3
 """The rates are computed as arrays, so writing out more variables than this gains nothing."""
 
 
 class Dynamics:
-    """The rates and events. Their `args` are the coefficients, or what `inputs` understands.
+    """The rates and events. Their `args` are the coefficients, or overrides by id, or `None`.
 
     Args:
         free: the variables that may be negative.
-        known: expressions to put in the place of some entries of the input `constants`.
-        inputs: turns a mapping or `None` into the inputs of `coefficients`, by name.
+        constants: gives the model's constants for some overrides.
 
     Attributes:
         coefficients: works out all that is constant in the rates and events.
-        reads: the places of the entries that it reads.
+        reads: the places of the constants that it reads.
         begin: `begin(y, coefficients)` fires the events that are due at time 0.
     """
 
@@ -51,15 +49,14 @@ class Dynamics:
         equations: Equations,
         events: Iterable[Definition],
         free: frozenset[str],
-        known: dict[Expression, Expression],
-        inputs: Callable[[Any], dict[str, Any]],
+        constants: Callable[[Any], Float[Array, " constants"]],
     ) -> None:
-        found, fluxes = Coefficients(known), equations.fluxes
+        found, fluxes = Coefficients(), equations.fluxes
         self.variables, self.free = equations.states or (PLACEHOLDER,), free
         self._lines = [_as_line(flux.changes) for flux in fluxes]
         self._rates = Program(found.extract(equations.running(flux.rate for flux in fluxes)))
         self._jumps = [Jump(event, found) for event in events]
-        self._inputs, self._systems = inputs, dict[frozenset[str], Any]()
+        self._constants, self._systems = constants, dict[frozenset[str], Any]()
         self.coefficients = Program(found.places)
         self.reads = {x.value[1] for x in ex.nodes(found.places) if x.operation == "input"}
         self.begin = opening(self._jumps)
@@ -90,7 +87,6 @@ class Dynamics:
         **options: Any,
     ) -> Solution:
         """`solve` from `ts[0] = 0`, with more variables `free` and more `events` if given."""
-        y0 = as_floats("y0", y0 if jnp.size(y0) else [0.0])
         y0 = self.begin(y0, self._as_coefficients(args, y0))
         system, scheme = self._system(self.free.union(free)), scheme or MPRosenbrock()
         return solve(
@@ -118,7 +114,7 @@ class Dynamics:
 
     def _as_coefficients(self, args: Any, y: State) -> Float[Array, " coefficients"]:
         if args is None or hasattr(args, "items"):
-            args = self.coefficients(**self._inputs(args))
+            args = self.coefficients(constants=self._constants(args))
         args = as_floats("args", args, y.dtype)
         if args.shape != (len(self.coefficients.roots),):
             raise ValueError("`args` must map ids to values, as `model.parameters` does.")

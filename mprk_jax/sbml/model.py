@@ -76,15 +76,13 @@ class Model:
         owner = document.parse(source, path)  # The model is freed with it.
         model = owner.getModel()
         self.equations = equations = Equations(model)
-        self._events = list(read_events(model, equations))
         chosen = [free] if isinstance(free, str) else list(free)
         for name in chosen:
             check_id(name, "`free`", equations.species, "a species")
         self._made_from = source, path, chosen
         self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
-        self.dynamics = Dynamics(
-            equations, self._events, self.free, {}, lambda x: {"constants": self.start(x).constants}
-        )
+        events = read_events(model, equations)
+        self.dynamics = Dynamics(equations, events, self.free, lambda x: self.start(x).constants)
         self.ids, self.species = tuple(equations.ids), equations.species
         named = [*model.species, *model.parameters, *model.compartments, *model.reactions]
         self.names = {x.getId(): x.getName() for x in named if x.getName()}
@@ -109,7 +107,7 @@ class Model:
         equations = self.equations
         others = [x for x in self.ids if x not in equations.reactions]
         running = equations.running(map(symbol, others))
-        varies = Coefficients({}).varies
+        varies = Coefficients().varies
         changing = [name for name, x in zip(others, running, strict=True) if varies(x)]
         return tuple(dict.fromkeys([*self.species, *changing] or others))
 
@@ -162,10 +160,6 @@ class Model:
         if start is not None and values is not None:
             raise ValueError("Pass `values` or `start`, but not both.")
         return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
-
-    def specialise(self, constants: dict[Expression, Expression]) -> Dynamics:
-        """The dynamics with every constant replaced. Its `args` are their inputs, by name."""
-        return Dynamics(self.equations, self._events, self.free, constants, dict)
 
     def formulae(
         self,

@@ -107,9 +107,8 @@ def screen(text: str) -> str:
         if number and name.rpartition(":")[2] == "cn":
             # libsbml reads as much of a number as it can, and so takes 0,5 for 0.
             if not _NUMBER.fullmatch(written := "".join(number)):
-                refuse(
-                    f"has {written.partition(':')[2].strip()[:40]!r} for a number of type {number[0]}"
-                )
+                kind, _, digits = written.partition(":")
+                refuse(f"has {digits.strip()[:40]!r} for a number of type {kind}")
             parser.CharacterDataHandler = None
             number.clear()
 
