@@ -37,7 +37,7 @@ def test_the_table_is_in_float64_and_the_program_is_kept(folder):
 
 
 def test_files_names_and_a_plot(folder, capsys):
-    options = "--to 1 --points 4 --show A,r --names --out a.tsv --plot a.png"
+    options = "--to 1 --points 3 --show A,r --names --out a.tsv --plot a.png"
     assert cli.main(["simulate", "a b.xml", *options.split()]) == 0
     assert capsys.readouterr() == ("", "")
     assert (folder / "a.tsv").read_text().splitlines()[:2] == ["time\t'=1+1\tr", "0.0\t3.0\t3.0"]
@@ -56,7 +56,7 @@ def test_files_names_and_a_plot(folder, capsys):
         "no folder": ("a b.xml", "--to 1 --out absent/a.csv", "folder that exists"),
         "picture": ("a b.xml", "--to 1 --plot a.doc", ".png"),
         "overwriting": ("a.csv", "--to 1 --out a.csv", "overwritten"),
-        "failed solve": ("a b.xml", "--to 1 --points 4 --set k=1e308 --out a.csv", "at t ="),
+        "failed solve": ("a b.xml", "--to 1 --points 3 --set k=1e308 --out a.csv", "at t ="),
     }
 )
 def test_a_failure_is_one_line(folder, capsys, case):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.tracing import is_concrete
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.vector import Flag, Scalar
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations, with_math
@@ -135,7 +135,7 @@ def opening(jumps: Sequence[Jump]) -> Callable[[State, Any], State]:
     persistent = np.array([x.persistent for x in jumps])
 
     @jax.jit
-    def fire(y: State, args: Any) -> State:
+    def fire(y: State, args: Any) -> tuple[State, Flag]:
         t = jnp.zeros((), y.dtype)
 
         def one(carry: Any, _: None) -> Any:
@@ -151,12 +151,15 @@ def opening(jumps: Sequence[Jump]) -> Callable[[State, Any], State]:
         was = jnp.array([x.starts_true for x in jumps])
         carry = y, was, jnp.zeros_like(was), jnp.tile(y, (len(jumps), 1))
         (y, *_), fired = jax.lax.scan(one, carry, length=rounds)
-        return jnp.where(fired[-1], jnp.nan, y)
+        return jnp.where(fired[-1], jnp.nan, y), fired[-1]
 
     def begin(y: State, args: Any) -> State:
         due = [x for x in jumps if not x.starts_true]
         if is_concrete((y, args)):
             due = [x for x in due if x.holds(np.zeros(()), y, args)]  # type: ignore[arg-type]
-        return fire(y, args) if due else y
+        y, endless = fire(y, args) if due else (y, False)
+        if is_concrete(endless) and endless:
+            raise ValueError(f"The events at time 0 still set one another off after {rounds}.")
+        return y
 
     return begin

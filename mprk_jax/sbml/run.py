@@ -79,7 +79,10 @@ class Run(Solution):
 def simulate(model: Any, ts: Any, start: Any, scheme: Any, options: dict[str, Any]) -> Run:
     y0, constants = as_floats("start.y", start.y), as_floats("start.constants", start.constants)
     ts = as_floats("ts", ts, y0.dtype, ndim=1)
-    require("ts", ts, lambda t: t >= 0, "0 or later, as the model starts at time 0")
+    if not len(ts):
+        raise ValueError("`ts` is empty, but must hold a time.")
+    order = "finite and never decreasing from 0, as the model starts at time 0"
+    require("ts", ts, lambda t: (np.diff(t, prepend=0) >= 0) & np.isfinite(t), order)
     xp: Any = np if is_concrete(ts) else jnp
     from_zero = xp.concatenate([xp.zeros(1, ts.dtype), xp.asarray(ts)])
     throw = options.get("throw", True) and not never_throw.value
