@@ -1,9 +1,45 @@
 """What the benchmarks solve."""
 
+import dataclasses
+import json
+import os
+from pathlib import Path
+
 import numpy as np
 
 import mprk_jax as mj
-from benchmarks.peers import Case
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Case:
+    """A problem, its outputs, and one row of `args` a member."""
+
+    problem: mj.problems.Problem
+    ts: np.ndarray
+    args: np.ndarray
+    floor: float = 1e-6
+
+
+def as_problem(data):
+    def side(terms):
+        return " + ".join(f"{count} {name}" for name, count in terms.items())
+
+    lines = [f"{side(r['reactants'])} -> {side(r['products'])}" for r in data["reactions"]]
+    network = mj.ReactionNetwork(lines, species=data["species"])
+    constants = np.array([reaction["k"] for reaction in data["reactions"]])
+    return mj.problems.Problem(
+        network, np.array(data["y0"], float), tuple(data["t_span"]), constants, network.invariants,
+        reference=np.array(data["reference"]["y"]),
+    )  # fmt: skip
+
+
+def mechanism(name):
+    """One that is not distributed here, from the folder MPRK_DATA, or else `None`."""
+    path = Path(os.environ.get("MPRK_DATA", "")) / f"{name}.json"
+    if not path.exists():
+        print(f"\n{path.name} is not distributed with the project. Set MPRK_DATA to its folder.")
+        return None
+    return as_problem(json.loads(path.read_text()))
 
 
 def varied(problem, ts, members, floor=1e-6):

@@ -14,12 +14,13 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.tracing import is_concrete
+from mprk_jax.linalg.kernels import WHOLE_LOOPS
 
 CPU_CHUNK = 64
 """Members at a time on a CPU. More fall out of the cache, and wait longer for the slowest."""
 
-CPU_BYTES = 2**23
-"""A chunk of large members is cut down until its arrays take about this much."""
+CACHE_BYTES, CPU_BYTES = 2**18, 2**23
+"""A chunk is cut down until its arrays take about the first, or below 16 members the second."""
 
 _MEMBERS = PartitionSpec("members")
 
@@ -85,7 +86,8 @@ def _largest_array(jaxpr: Any) -> int:
 def _default_chunk(jaxpr: Any, device: Any) -> int:
     member = _largest_array(jaxpr)
     if device.platform == "cpu":
-        return min(CPU_CHUNK, max(CPU_BYTES // member, 1))
+        cached = 2 ** (CACHE_BYTES // member).bit_length() if WHOLE_LOOPS else CPU_CHUNK
+        return min(CPU_CHUNK, max(cached, 16), max(CPU_BYTES // member, 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # Allow for a few hundred arrays alive at once, in half of the memory.
     return max(memory // (512 * max(member, 64)), 1)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from mprk_jax.api.step import Step
@@ -14,6 +13,8 @@ from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem, State
 
 __all__ = ["DiffraxSolver"]
+
+_VECTOR_FIELD = AbstractSystem.vector_field
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -32,7 +33,9 @@ class DiffraxSolver(diffrax.AbstractAdaptiveSolver):
     """`scheme` as a diffrax solver, with its positive dense output as the interpolation.
 
     The term must be `diffrax.ODETerm(system.vector_field)`: the solver finds the system's
-    fluxes through it. Time must run forwards.
+    fluxes through it, and refuses any other. Time must run forwards. Of diffrax's adjoints,
+    `RecursiveCheckpointAdjoint`, `ForwardMode` and `DirectAdjoint` work, and `BacksolveAdjoint`
+    is refused.
     """
 
     scheme: AbstractScheme = eqx.field(static=True)
@@ -51,14 +54,20 @@ class DiffraxSolver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[State, State | None, dict[str, Any], None, diffrax.RESULTS]:
-        systems = [x for x in jax.tree.leaves(terms, _is_system) if _is_system(x)]
-        if len(systems) != 1:
-            raise TypeError("DiffraxSolver needs the term `diffrax.ODETerm(system.vector_field)`.")
+        system = _system_of(terms)
         dt = terms.contr(t0, t1)
         dt = eqx.error_if(dt, dt < 0, "A Patankar scheme cannot integrate backwards in time.")
-        step = self.scheme.step(systems[0], t0, y0, dt, args)
+        step = self.scheme.step(system, t0, y0, dt, args)
         return step.y, step.error, {"step": step}, None, diffrax.RESULTS.successful
 
 
-def _is_system(x: Any) -> bool:
-    return isinstance(x, AbstractSystem)
+def _system_of(terms: Any) -> AbstractSystem:
+    term = getattr(terms, "term", terms)  # diffrax wraps it with the direction of time.
+    field = term.vector_field if type(term) is diffrax.ODETerm else None
+    if getattr(field, "__func__", None) is not _VECTOR_FIELD:
+        raise TypeError(
+            "DiffraxSolver needs the term `diffrax.ODETerm(system.vector_field)`, with nothing "
+            "added or wrapped around it. For any other right side `f`, use `ODE(f)` as the "
+            "system. BacksolveAdjoint runs time backwards, so choose another adjoint."
+        )
+    return field.__self__  # type: ignore[union-attr]

@@ -1,4 +1,5 @@
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.integrate
 
 import mprk_jax as mj
 from mprk_jax.interop import DiffraxSolver
-from tests.models import DECAY, assert_close, every_scheme
+from tests.models import DECAY, assert_close, each, every_scheme
 
 TERM = diffrax.ODETerm(DECAY.vector_field)
 Y0 = np.array([1.0, 0.0])
@@ -37,14 +38,32 @@ def test_saveat_reads_our_dense_output(scheme):
     assert_close(saved.ys, scheme.step(DECAY, 0, Y0, 2, 5.0).dense(theta), atol=1e-13)
 
 
-def test_a_term_without_a_system_is_refused():
-    term = diffrax.ODETerm(lambda t, y, k: -y)
+@each(
+    term={
+        "function": diffrax.ODETerm(lambda t, y, k: -y),
+        "scaled": diffrax.ODETerm(eqx.Partial(lambda s, *x: 2 * s.vector_field(*x), DECAY)),
+        "sum": diffrax.MultiTerm(TERM, diffrax.ODETerm(lambda t, y, k: -y)),
+    }
+)
+def test_a_term_that_is_not_a_systems_own_is_refused(term):
     with pytest.raises(TypeError, match=r"system\.vector_field"):
-        diffrax.diffeqsolve(term, DiffraxSolver(mj.MPE()), 0, 1, 0.1, Y0)
+        diffrax.diffeqsolve(term, DiffraxSolver(mj.MPE()), 0, 1, 0.1, Y0, 1.0)
+
+
+def test_the_direct_adjoint_works_and_backsolve_is_refused():
+    def end(k, adjoint):
+        solver = DiffraxSolver(mj.MPE())
+        return diffrax.diffeqsolve(TERM, solver, 0, 1, 1, Y0, k, adjoint=adjoint, max_steps=2).ys[
+            0, 0
+        ]
+
+    assert jax.grad(end)(1.0, diffrax.DirectAdjoint()) == pytest.approx(-0.25)
+    with pytest.raises(TypeError, match="BacksolveAdjoint"):
+        jax.grad(end)(1.0, diffrax.BacksolveAdjoint())
 
 
 def test_vector_field_in_scipy():
-    result = scipy.api.solve_ivp(DECAY.vector_field, (0, 1), Y0, args=(1.0,), rtol=1e-8)
+    result = scipy.integrate.solve_ivp(DECAY.vector_field, (0, 1), Y0, args=(1.0,), rtol=1e-8)
     assert result.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
 
 

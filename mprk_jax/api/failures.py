@@ -18,10 +18,13 @@ from mprk_jax.integrate.status import (
     OverdrawnWarning,
     SolveError,
     Status,
+    name_of,
 )
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.network import ReactionNetwork
+
+Names = tuple[str, ...] | None
 
 
 class Concerns(NamedTuple):
@@ -38,32 +41,37 @@ def warn_of_invariants(system: AbstractSystem, scheme: AbstractScheme, stackleve
         warnings.warn(warning, stacklevel=stacklevel)
 
 
-def _tell(outcome: Outcome | None, concerns: Concerns) -> None:
+def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
     if outcome is not None and int(outcome.status):
-        raise SolveError(f"{outcome.message} With `throw=False`, each solve gets its own `status`.")
+        raise SolveError(
+            f"{outcome.describe(species)} With `throw=False`, each solve gets its own `status`."
+        )
     warn = functools.partial(warnings.warn, stacklevel=4)
     if concerns.overdrawn is not None and int(concerns.overdrawn) >= 0:
         warn(
-            f"The equations take from species {int(concerns.overdrawn)} although it is empty, and "
-            "would make it negative. It was kept from that. Make each rate vanish with its "
-            "donor, or list the variable in `free`.",
+            f"The equations take from species {name_of(int(concerns.overdrawn), species)} although "
+            "it is empty, and would make it negative. It was kept from that. Make each rate vanish "
+            "with its donor, or list the variable in `free`.",
             OverdrawnWarning,
         )
     if concerns.inaccurate is not None and int(concerns.inaccurate) >= 0:
-        warn(Outcome(Status.INACCURATE, 0.0, concerns.inaccurate).message, AccuracyWarning)  # type: ignore[arg-type]
+        warn(
+            Outcome(Status.INACCURATE, 0.0, concerns.inaccurate).describe(species), AccuracyWarning
+        )  # type: ignore[arg-type]
     if concerns.late_dose:
         warn("A dose lies after ts[-1], outside the span, and has no effect.", DoseWarning)
 
 
 def announce(outcome: Outcome | None, results: Any, concerns: Concerns = Concerns()) -> Any:  # noqa: B008
     """Return `results`, or raise. Without an `outcome`, nothing is left to say at run time."""
+    species = getattr(results, "species", None)
     now = Concerns(*(x if is_concrete(x) else None for x in concerns))
-    _tell(outcome if is_concrete(outcome) else None, now)
+    _tell(outcome if is_concrete(outcome) else None, now, species)
     later = Concerns(*(None if is_concrete(x) else x for x in concerns))
     if outcome is None or is_concrete((outcome, later)):
         return results
     floats, rest = eqx.partition(results, eqx.is_inexact_array)
-    return eqx.combine(_at_run_time(jax.lax.stop_gradient(outcome), later, floats), rest)
+    return eqx.combine(_at_run_time(jax.lax.stop_gradient(outcome), later, floats, species), rest)
 
 
 @jax.custom_batching.custom_vmap
@@ -80,13 +88,13 @@ def _worst_batched(size: int, _: Any, outcome: Outcome, concerns: Concerns) -> A
     return result, jax.tree.map(lambda _: False, result)
 
 
-def _callback(outcome: Outcome, concerns: Concerns) -> Any:
-    _tell(*jax.tree.map(np.asarray, (outcome, concerns)))
+def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> Any:
+    _tell(*jax.tree.map(np.asarray, (outcome, concerns)), species)
     return np.ones((), np.float32)
 
 
-@jax.jit
-def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=3)
+def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any, species: Names) -> Any:
     flags = [
         outcome.status != 0,
         *(x if x.dtype == bool else x >= 0 for x in jax.tree.leaves(concerns)),
@@ -94,7 +102,12 @@ def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any) -> Any:
     one, kind = jnp.ones_like(outcome.t, jnp.float32, ()), jax.ShapeDtypeStruct((), jnp.float32)
     one = jax.lax.cond(
         any_member(jnp.stack(flags)),
-        lambda: one * jax.pure_callback(_callback, kind, *_worst(outcome, concerns)),
+        lambda: (
+            one
+            * jax.pure_callback(
+                functools.partial(_callback, species), kind, *_worst(outcome, concerns)
+            )
+        ),
         lambda: one,
     )
     # The product keeps the check alive in a program that uses only a derivative.

@@ -51,6 +51,7 @@ def _evaluate(interpolant: Interpolant, times: Float[Array, " times"]) -> Float[
 class AbstractResult(eqx.Module):
     """What says how a solve ended."""
 
+    species: eqx.AbstractVar[tuple[str, ...] | None]
     _outcome: eqx.AbstractVar[Outcome]
 
     @property
@@ -65,7 +66,7 @@ class AbstractResult(eqx.Module):
     @property
     def message(self) -> Any:
         """The cause of the status and what to try, or a list of them for a batch."""
-        describe = np.vectorize(lambda *row: Outcome(*row).message, otypes=[object])
+        describe = np.vectorize(lambda *row: Outcome(*row).describe(self.species), otypes=[object])
         return describe(*self._outcome).tolist()
 
 

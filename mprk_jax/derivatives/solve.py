@@ -22,7 +22,8 @@ from mprk_jax.derivatives.calls import Mask, chosen, filled, moving_of, replaced
 from mprk_jax.derivatives.ivp import smoothed
 from mprk_jax.derivatives.sensitivities import Seeds, Sensitivities
 from mprk_jax.integrate.loop import Integration, Stepper
-from mprk_jax.integrate.march import Answer, Report, march
+from mprk_jax.integrate.march import Answer, Report
+from mprk_jax.integrate.passes import march
 from mprk_jax.integrate.scales import Floors
 
 MAX_COLUMNS = 32

@@ -102,11 +102,9 @@ class Adaptive(AbstractController):
 
         survey = memory.survey
         if self.floors is not None and survey is not None:
-            held, age = scales.held_level(top), span.end - ivp.window(point)[0]
+            followed, age = scales.depths(top)[1], span.end - ivp.window(point)[0]
             own = error.map(
-                lambda e, a, b: jnp.where(
-                    a > 1e-6 * b, _ratio(e, jnp.maximum(a, b) + 100 * held), 0
-                ),
+                lambda e, a, b: jnp.where(a > 1e-6 * b, _ratio(e, jnp.maximum(a, b) + followed), 0),
                 old,
                 new,
             )
@@ -119,7 +117,9 @@ class Adaptive(AbstractController):
             strikes = survey.strikes.map(
                 lambda s, r: jnp.where(r > 1, s + 1, jnp.maximum(s - 1, 0)), own
             )
-            survey = scales.observe(survey._replace(strikes=strikes), old, new, dt, age, held)
+            survey = scales.observe(
+                survey._replace(strikes=strikes), old, new, point.t, dt, age, top
+            )
         ratio = once(jnp.maximum(ratio, other))
         accept = ratio <= 1
 
@@ -157,7 +157,7 @@ class Adaptive(AbstractController):
         if self.floors is None:
             return point
         peak = _species(ivp, memory.peak)
-        level = jnp.where(self.floors.pilot, scales.held_level(peak.max()), -jnp.inf)
+        level = jnp.where(self.floors.holds, scales.depths(peak.max())[0], -jnp.inf)
         held = point.y.map(lambda y, peak: jnp.where((peak > 0) & (y < level), level, y), peak)
         return point._replace(
             y=ivp.equations.graph.except_free(held, point.y).with_tally(point.y.tally)

@@ -1,4 +1,4 @@
-"""A whole solve: the passes over the span, and the outputs of each."""
+"""One pass over the span, and its outputs."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,19 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.tracing import any_member, assumed, once, select, zeros_like
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.tracing import any_member, assumed, once, select
+from mprk_jax.core.vector import Flag, Scalar
 from mprk_jax.integrate import loop, scales
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.checks import diagnose
-from mprk_jax.integrate.control import AbstractController, entries
+from mprk_jax.integrate.control import AbstractController
 from mprk_jax.integrate.features import find_features
 from mprk_jax.integrate.history import History
 from mprk_jax.integrate.ivp import Point, Span, pick
 from mprk_jax.integrate.loop import Integration, State, Stepper
 from mprk_jax.integrate.status import Integer, Outcome, Status
-
-MAX_PASSES = 4
 
 
 class Answer(NamedTuple):
@@ -62,90 +60,7 @@ def prepared(job: Integration) -> AbstractController:
     return dataclasses.replace(job.controller, features=find_features(job.ivp))
 
 
-def march(stepper: Stepper) -> tuple[Any, Report]:
-    """The answer, as the stepper carries it, and the report."""
-    job, controller = stepper.job, prepared(stepper.job)
-    if (
-        not isinstance(controller, Adaptive)
-        or controller.atol is not None
-        or controller.floors is not None
-    ):
-        answer, report, _ = _one_pass(stepper, controller, jnp.ones((), bool))
-        return answer, report
-
-    like = entries(job.ivp.start().y)
-    free = job.ivp.equations.graph.free
-    signed = np.zeros(len(like.array), bool)
-    signed[: len(job.ivp.y0)], signed[len(job.ivp.y0) :] = (
-        False if free is None else free,
-        job.ivp.equations.signed,
-    )
-
-    @jax.jit  # Traced once, for the shapes of its results and for its work.
-    def one_pass(floors: scales.Floors, going: Flag) -> tuple[Any, Report, State]:
-        return _one_pass(stepper, dataclasses.replace(controller, floors=floors), going)
-
-    def again(carry: _Passes) -> _Passes:
-        used = carry.floors
-        answer, report, state = one_pass(used, carry.going)
-        survey, end = state.memory.survey, entries(stepper.value(state.point).y)
-        early, late = scales.floors_from(
-            survey, state.memory.peak, end, Vec.of(signed, like.unrolled)
-        )
-        coarse = scales.coarse_floors(like, state.memory.peak.max())
-        missed = late.map(
-            lambda new, old, coarse: new < 0.01 * jnp.minimum(old, coarse), used.late, coarse
-        ).any()
-        steps = report.accepted + report.rejected
-        slower = (scales.PILOT_RTOL / controller.rtol) ** (1 / job.ivp.scheme.order)
-        patience = jnp.where(
-            used.pilot, 1000 + 50 * slower * steps.astype(slower.dtype), used.patience
-        )
-        floors = scales.Floors(
-            early.map(jnp.minimum, used.early),
-            late.map(jnp.minimum, used.late),
-            ~jnp.ones((), bool),
-            patience,
-        )
-
-        lost = survey.lost.array[: len(job.ivp.y0)]
-        lost = jnp.where(
-            used.pilot, jnp.where(lost.any(), jnp.argmax(lost).astype(jnp.int32), -1), carry.lost
-        )
-        going = used.pilot | (
-            missed & (report.outcome.status == 0) & (carry.number + 1 < MAX_PASSES)
-        )
-        report = report._replace(earlier_steps=carry.steps, floors=used)
-        after = _Passes(
-            going, carry.number + 1, carry.steps + steps, floors, lost, (answer, report)
-        )
-        return select(assumed(carry.going), after, carry)._replace(
-            number=after.number, floors=floors
-        )
-
-    floors = scales.pilot_floors(like)
-    answer, report, _ = zeros_like(one_pass.eval_shape(floors, floors.pilot))
-    result = answer, report._replace(floors=floors)
-    first = _Passes(floors.pilot, jnp.int32(0), jnp.int32(0), floors, jnp.int32(-1), result)
-    last = jax.lax.while_loop(lambda carry: any_member(carry.going), again, first)
-    answer, report = last.result
-    lost = (last.lost >= 0) & (report.outcome.status == Status.SUCCESS)
-    outcome = select(
-        lost, Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, last.lost), report.outcome
-    )
-    return answer, report._replace(outcome=outcome)
-
-
-class _Passes(NamedTuple):
-    going: Flag
-    number: Integer
-    steps: Integer
-    floors: scales.Floors
-    lost: Integer
-    result: Any
-
-
-def _one_pass(
+def one_pass(
     stepper: Stepper, controller: AbstractController, wanted: Flag
 ) -> tuple[Any, Report, State]:
     """Step until each output time is passed, and read it from the last step's curve.

@@ -117,7 +117,8 @@ def find_crossing(ivp: IVP, point: Point, span: Span, y_end: Vec, wanted: Flag) 
     # An event at a set time must land on it, so that an output there shows the update.
     timed = is_event & (ivp.events is not None and not ivp.events.condition.program.autonomous)
     t, at_root = _narrow(values, window, ~jnp.any(window.active & timed))
-    hit = window.active & _has_crossed(window.sides, window.at_low, at_root)
+    counts = window.active.any() & (window.active | allow(window.sides))
+    hit = counts & _has_crossed(window.sides, window.at_low, at_root)
     nearness = jnp.where(hit, abs(at_root) / window.size, jnp.inf)
     least = (1e-9 if t.dtype == jnp.float64 else 1e-4) * window.size
     band = jnp.clip(2 * abs(at_root), least, 1e-3 * window.size) + 2 * abs(offset)

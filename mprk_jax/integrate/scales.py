@@ -31,6 +31,8 @@ class Floors(NamedTuple):
     early: Vec
     late: Vec
     pilot: Flag
+    holds: Flag
+    """Whether a species that has lived is held up, to see whether it would ever return."""
     patience: Scalar
     """After this many steps, what is lost in the rounding of the largest species is let go."""
 
@@ -47,25 +49,25 @@ class Survey(NamedTuple):
     """The lowest seed from which it was amplified."""
     strikes: Vec
     """How often of late the pilot could not follow it."""
-    lost: Vec
-    """Whether it grew back from a level too low to follow."""
+    back: Vec
+    due: Vec
+    """When it last rose from the depths, and a little later than that if it seemed amplified."""
 
 
 def pilot_floors(like: Vec) -> Floors:
-    unknown = like.map(lambda x: jnp.full_like(x, jnp.inf))
-    return Floors(unknown, unknown, jnp.ones((), bool), jnp.full_like(like.sum(), jnp.inf))
+    unknown, yes = like.map(lambda x: jnp.full_like(x, jnp.inf)), jnp.ones((), bool)
+    return Floors(unknown, unknown, yes, yes, jnp.full_like(like.sum(), jnp.inf))
 
 
 def start_survey(y: Vec) -> Survey:
-    zeros, unknown = y.map(lambda x: jnp.zeros_like(x, jnp.float32)), pilot_floors(y).late
-    return Survey(
-        y.map(jnp.zeros_like), zeros, y.map(abs), unknown, zeros, zeros.map(lambda x: x > 0)
-    )
+    zeros, never = y.map(lambda x: jnp.zeros_like(x, jnp.float32)), pilot_floors(y).late
+    return Survey(y.map(jnp.zeros_like), zeros, y.map(abs), never, zeros, never, never)
 
 
-def held_level(top: Scalar) -> Scalar:
-    """The pilot lets no species that has lived fall below this, to see whether it would return."""
-    return (1e12 if top.dtype == jnp.float64 else 1e2) * trace_of(floor_for(Vec((top,))))
+def depths(top: Scalar) -> tuple[Scalar, ...]:
+    """The level at which a pilot holds a species, from which it follows one, and a safe one."""
+    factors = (1e4, 1e8, 1e40) if top.dtype == jnp.float64 else (1e1, 1e4, 1e9)
+    return tuple(factor * trace_of(floor_for(Vec((top,)))) for factor in factors)
 
 
 def coarse_floors(start: Vec, top: Scalar) -> Vec:
@@ -87,25 +89,29 @@ def fine_floors(floors: Floors, coarse: Vec, peak: Vec, top: Scalar, steps: Inte
     return floors.early.map(entry, floors.late, coarse, peak)
 
 
-def observe(survey: Survey, old: Vec, new: Vec, dt: Scalar, age: Scalar, held: Scalar) -> Survey:
-    """The survey after a step of `dt` that ends `age` after the last stop."""
+def observe(
+    survey: Survey, old: Vec, new: Vec, t: Scalar, dt: Scalar, age: Scalar, top: Scalar
+) -> Survey:
+    """The survey after a step of `dt` from `t` that ends `age` after the last stop."""
     weight = jnp.sqrt(age - dt / 2) / jnp.where(dt > 0, dt, 1)
-    near, far = (1e6, 1e30) if dt.dtype == jnp.float64 else (1e3, 1e8)
+    held, followed, safe = depths(top)
 
     def entry(old: Array, new: Array, *seen: Array) -> tuple[Array, ...]:
-        pace, gain, seed, lowest, strikes, lost = seen
-        growth = jnp.log(
-            jnp.clip(new / jnp.maximum(old, 1e-6 * held), 1e-9, 1e9).astype(jnp.float32)
-        )
+        pace, gain, seed, lowest, strikes, back, due = seen
+        ratio = jnp.clip(new / jnp.maximum(old, held), 1e-9, 1e9)
+        growth = jnp.log(ratio.astype(jnp.float32))
         now = growth.astype(dt.dtype) * weight
         seed = jnp.where(gain > 0, seed, old)
         gain += jnp.where((growth > 0) & (now >= pace), jnp.minimum(growth, 1), 0)
         # A run of growth is over if it is undone, or if most of it was fed from elsewhere.
         fed = (gain < AMPLIFIED) & (new > 1e5 * seed)
         gain = jnp.where(fed | (new < 2 * seed) & (growth < 0), 0, gain)
-        lowest = jnp.where(gain >= AMPLIFIED, jnp.minimum(lowest, seed), lowest)
-        lost |= (gain >= AMPLIFIED) & (seed < near * held) & (new > far * held)
-        return now, gain, seed, lowest, strikes, lost
+        amplified, deep = gain >= AMPLIFIED, seed < 10 * followed
+        lowest = jnp.where(amplified & ~deep, jnp.minimum(lowest, seed), lowest)
+        rises = (old < safe) & (new >= safe)
+        late = t + dt * (1 + 2 / growth.astype(dt.dtype))
+        due = jnp.where(rises & amplified & deep, late, due)
+        return now, gain, seed, lowest, strikes, jnp.where(rises, t, back), due
 
     columns = zip(old.parts, new.parts, *(x.parts for x in survey), strict=True)
     return Survey(*map(Vec, zip(*(entry(*column) for column in columns), strict=True)))

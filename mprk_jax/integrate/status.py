@@ -57,17 +57,17 @@ _MESSAGES = {
     "finite and non-negative.",
     Status.BAD_DOSES: "`doses` must have finite, non-negative amounts, and no time before ts[0].",
     Status.OUTSIDE_SPAN: "`evaluate` was given t = {t:g}, which is outside the span solved.",
-    Status.UNDERFLOW: "Species {entry} falls too far below the largest to be followed, and then "
+    Status.UNDERFLOW: "Species {name} falls too far below the largest to be followed, and then "
     "grows back, so its return cannot be timed. In float32, use float64. Otherwise give it a "
     "small source, or follow its logarithm as a `free` variable.",
-    Status.INACCURATE: "Species {entry} is off by far more than `rtol`: on a stiff nonlinear "
+    Status.INACCURATE: "Species {name} is off by far more than `rtol`: on a stiff nonlinear "
     "system, the error estimate of this scheme is blind. Use MPRosenbrock().",
-    Status.OVERDRAWN: "At t = {t:g} the equations take from species {entry} although it is "
+    Status.OVERDRAWN: "At t = {t:g} the equations take from species {name} although it is "
     "empty, and would make it negative. Make each rate vanish with its donor, or list the "
     "variable in `free`.",
     Status.TOO_MANY_EVENTS: "Events pile up without end at t = {t:g}, lastly number {entry}. "
     "Make its update leave the condition clearly, or add one that ends the solve.",
-    Status.BAD_UPDATE: "At t = {t:g} the update of an event left y[{entry}] negative or not "
+    Status.BAD_UPDATE: "At t = {t:g} the update of an event left species {name} negative or not "
     "finite.",
     Status.SLIDING: "At t = {t:g} the state slides along a switch in the rates: each side drives "
     "it back to the other. Smooth the switch, as with a steep `jax.nn.sigmoid`, or give `dt`.",
@@ -99,7 +99,10 @@ class Outcome(NamedTuple):
     t: Scalar
     entry: Integer
 
-    @property
-    def message(self) -> str:
-        text = _MESSAGES[Status(int(self.status))]
-        return text.format(t=float(self.t), entry=int(self.entry))
+    def describe(self, species: tuple[str, ...] | None = None) -> str:
+        text, entry = _MESSAGES[Status(int(self.status))], int(self.entry)
+        return text.format(t=float(self.t), entry=entry, name=name_of(entry, species))
+
+
+def name_of(entry: int, species: tuple[str, ...] | None) -> str:
+    return repr(species[entry]) if species and 0 <= entry < len(species) else str(entry)

@@ -1,11 +1,14 @@
 """Dense output: the straight line, and the bootstrap from one order to the next."""
 
 import abc
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 
+from mprk_jax.core.tracing import snap
 from mprk_jax.core.vector import Scalar, Vec, weighted_sum
 from mprk_jax.systems.patankar import Amounts, Patankar
 
@@ -37,7 +40,16 @@ class Line(AbstractCurve):
     end: Vec
 
     def __call__(self, theta: Scalar) -> Vec:
-        return (1 - theta) * self.start + theta * self.end
+        return keep_constant((1 - theta) * self.start + theta * self.end, self.start, self.end)
+
+
+def keep_constant(mean: Vec, first: Vec, *others: Vec) -> Vec:
+    """`mean`, but exact in the entries where all that it is a mean of agree."""
+
+    def entry(mean: Any, first: Any, *others: Any) -> Any:
+        return snap(functools.reduce(operator.and_, (x == first for x in others)), first, mean)
+
+    return mean.map(entry, first, *others).with_tally(mean.tally)
 
 
 class Bootstrapped(AbstractCurve):

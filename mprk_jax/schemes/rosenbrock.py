@@ -14,7 +14,7 @@ from mprk_jax.core.tracing import any_member, if_needed, once, select, snap, zer
 from mprk_jax.core.vector import Flag, Scalar, Vec, weighted_sum
 from mprk_jax.schemes import rodas
 from mprk_jax.schemes.base import AbstractScheme
-from mprk_jax.schemes.dense import AbstractCurve, Update
+from mprk_jax.schemes.dense import AbstractCurve, Update, keep_constant
 from mprk_jax.schemes.forcing import add_size
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.jacobian import linearise
@@ -123,6 +123,7 @@ class Corrected(AbstractCurve):
         rest = 1 - theta
         basis = (3 * theta * rest**2, 3 * theta**2 * rest, theta**3)
         state = weighted_sum((rest**3, *basis), (self.start, *self.points))
+        state = keep_constant(state, self.start, *self.points)
         plain = _tallied(self.start, state, weighted_sum(basis, self.amounts))
         return if_needed(
             ~self.safe, lambda: self.settle(state, weighted_sum(basis, self.amounts)), plain

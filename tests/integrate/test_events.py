@@ -119,7 +119,7 @@ def test_events_with_doses_dense_output_and_totals():
 
 def test_an_update_that_leaves_a_negative_amount():
     event = mj.Event(level(0.5), lambda t, y, _: y - 1)
-    with pytest.raises(mj.SolveError, match=r"t = 0.693.* left y\[0\] negative"):
+    with pytest.raises(mj.SolveError, match=r"t = 0.693.* left species 0 negative"):
         mj.solve(TANK, SCHEME, [1], [0, 1], 1.0, events=[event])
 
 

@@ -44,7 +44,7 @@ def test_an_epidemic_that_falls_far_and_returns(scheme):
 
 def test_a_return_from_below_the_precision_is_a_status():
     inputs = SIRS, SCHEME, np.float32([0.999, 0.001, 0]), [0, 1200], [1.4, 0.14, 2e-4, 2e-4]
-    with pytest.raises(mj.SolveError, match=r"Species 1 falls too far.*float64"):
+    with pytest.raises(mj.SolveError, match=r"Species 'I' falls too far.*float64"):
         mj.solve(*inputs)
     seeded = mj.solve(AUTOCATALYSIS, SCHEME, [1, 0], [0, 300], [1e-120, 1], throw=False)
     assert seeded.status == mj.Status.UNDERFLOW

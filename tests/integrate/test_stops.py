@@ -62,7 +62,8 @@ def test_doses_and_their_derivatives(scheme):
 def test_doses_by_name_in_any_order():
     system = mj.ReactionNetwork("gut -> blood")
     doses = [2, 1, 1, 9], {"gut": [1, 2, 3, 4]}
-    solution = mj.solve(system, mj.MPRK43I(), {}, [0, 2], 1.0, doses=doses, dense=True)
+    with pytest.warns(mj.DoseWarning, match="outside the span"):
+        solution = mj.solve(system, mj.MPRK43I(), {}, [0, 2], 1.0, doses=doses, dense=True)
     assert solution["gut"][-1] == pytest.approx(5 / np.e + 1, rel=1e-5)
     assert_close(solution.evaluate([0.999, 1, 1.5])[:, 0], [0, 5, 5 * np.exp(-0.5)], rtol=1e-5)
 

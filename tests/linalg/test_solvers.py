@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from mprk_jax.linalg.banded import BandedElimination
-from mprk_jax.linalg.unrolled import UnrolledElimination
 
 import mprk_jax as mj
 from mprk_jax.core.vector import Vec
+from mprk_jax.linalg import kernels, plan
+from mprk_jax.linalg.fronts import Fronts
 from mprk_jax.linalg.table import Table
+from mprk_jax.systems.graph import flux_graph
 from tests.models import assert_close, equations
 
 SIZE = 7  # As an index, it is the outside.
@@ -36,9 +37,13 @@ def exactly(y, amounts, s):
     return [float(row[-1]) for row in rows]
 
 
-def planned(kind):
-    plan, unrolled = kind(SIZE, DONORS, RECEIVERS), kind is UnrolledElimination
-    return lambda *arrays: plan(*(Vec.of(x, unrolled) for x in arrays)).array
+def planned(unrolled):
+    matrix = flux_graph(SIZE, DONORS, RECEIVERS, unrolled, ())
+    return lambda y, q, s: (
+        matrix.one_way(
+            Vec.of(y, unrolled), matrix.to_fluxes(Vec.of(q, unrolled)), Vec.of(s, unrolled)
+        ).array
+    )
 
 
 def full(solver):
@@ -47,8 +52,8 @@ def full(solver):
 
 
 SOLVERS = {
-    "unrolled": planned(UnrolledElimination),
-    "banded": planned(BandedElimination),
+    "unrolled": planned(True),
+    "listed": planned(False),
     "elimination": full(mj.Elimination()),
     "lu": full(mj.LU()),
 }
@@ -64,25 +69,41 @@ def test_every_entry_is_accurate_at_any_stiffness(name):
     assert_close(result, expected, rtol=1e-9 if name == "lu" else 1e-14)
 
 
-@pytest.mark.parametrize(("size", "width"), [(256, 1), (601, 2), (1000, 3)])
-def test_a_band_cut_into_segments(size, width):
-    rng = np.random.default_rng(0)
-    donors = rng.integers(0, size, 8 * size)
-    receivers = np.clip(donors + rng.integers(-width, width + 1, len(donors)), 0, size - 1)
-    donors, receivers = donors[donors != receivers], receivers[donors != receivers]
-    (y, s), amounts = rng.uniform(0.1, 1, (2, size)), rng.uniform(0, 50, len(donors))
-    moves = scipy.sparse.csc_array((amounts / s[donors], (receivers, donors)), (size, size))
-    matrix = scipy.sparse.diags_array(1 + moves.sum(axis=0), format="csc") - moves
-    plan = BandedElimination(size, donors, receivers)
-    solve = jax.jit(lambda *arrays: plan(*(Vec((a,)) for a in arrays)).array)
-    x, pull = jax.vjp(solve, y, amounts, s)
-    assert_close(x, scipy.sparse.linalg.spsolve(matrix, y), rtol=1e-11)
+@pytest.mark.parametrize("conservative", [False, True])
+@pytest.mark.parametrize("method", ["one by one", "by levels", "fronts"])
+def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeypatch):
+    rng, size = np.random.default_rng(0), 300
+    columns = rng.integers(0, size, 5 * size)
+    rows = np.where(
+        np.arange(5 * size) < 200, 0, (columns + rng.choice([-17, -1, 1, 17], 5 * size)) % size
+    )
+    rows, columns, every = rows[rows != columns], columns[rows != columns], np.arange(size)
+    amounts, (excess, right, weights) = (
+        rng.uniform(0, 50, len(rows)),
+        rng.uniform(0.1, 1, (3, size)),
+    )
+    moves = scipy.sparse.csc_array((amounts, (rows, columns)), (size, size))
+    matrix = scipy.sparse.diags_array(excess + moves.sum(axis=0), format="csc") - moves
 
-    weights = rng.normal(size=size)
+    if method == "fronts":
+        monkeypatch.setattr(plan, "max_products", lambda size: 0)
+    if method == "by levels":
+        monkeypatch.setattr(kernels, "one_by_one", kernels._level_by_level)
+    last = (np.full(size, size), -excess) if conservative else (every, matrix.diagonal())
+    made = plan.Plan(size, np.r_[rows, last[0]], np.r_[columns, every], conservative, False)
+    assert isinstance(made.method, Fronts) == (method == "fronts")
+
+    def weighted(entries, right):
+        x = made.factor(Vec((entries,))).solve(Vec((right,))).array
+        return x @ weights, x
+
+    entries = np.bincount(made.slots, np.r_[-amounts, last[1]])
+    (in_entries, in_right), x = jax.jit(jax.grad(weighted, (0, 1), has_aux=True))(entries, right)
+    assert_close(x, scipy.sparse.linalg.spsolve(matrix, right), rtol=1e-11)
     adjoint = scipy.sparse.linalg.spsolve(matrix.T, weights)
-    in_y, in_amounts, _ = pull(weights)
-    assert_close(in_y, adjoint, atol=1e-11)
-    assert_close(in_amounts, (adjoint[receivers] - adjoint[donors]) * (x / s)[donors], atol=1e-10)
+    assert_close(in_right, adjoint, rtol=1e-11)
+    change = conservative * adjoint[made.columns] - np.append(adjoint, 0)[made.rows]
+    assert_close(in_entries, change * x[made.columns], atol=1e-9)
 
 
 def test_the_fallback_from_lu_stays_a_branch_under_vmap():

@@ -21,7 +21,7 @@ from tests.models import (
     every_scheme,
 )
 
-THETA = np.array([0, 1e-9, 0.2, 0.5, 0.75, 0.9, 1])
+THETA = np.array([0, 1e-12, 0.2, 0.5, 0.75, 0.9, 1 - 1e-12, 1])
 
 
 def _fluxes(t, y, k):
@@ -70,6 +70,15 @@ def test_positive_and_conservative_at_any_step(scheme, path, y, k):
     assert_close(np.sum(np.array(curve, float), axis=1), sum(y), rtol=24 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(curve[0], np.array(y, dtype))
     np.testing.assert_array_equal(curve[-1], end)
+
+
+@every_scheme
+@given(y=st.tuples(*[st.floats(0.01, 1)] * 3), k=st.tuples(*[powers(-3, 1)] * 4))
+def test_the_curve_tends_to_the_ends_of_the_step(scheme, y, k):
+    """`dense` returns the ends themselves at 0 and 1, so this looks just inside."""
+    end, curve = stepper(scheme, "sparse")(y, k)
+    assert_close(curve[1], y, atol=1e-7)
+    assert_close(curve[-2], end, atol=1e-7)
 
 
 @every_scheme

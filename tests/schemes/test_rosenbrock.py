@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import mprk_jax as mj
+from benchmarks.cases import as_problem
 from mprk_jax.analysis import reference_solution
-from tests.models import as_dense, assert_close, reference_data
+from tests.models import as_dense, assert_close, each, equations, reference_data
 
 SCHEME = mj.MPRosenbrock()
 
@@ -32,8 +33,6 @@ def test_published_values_and_error_in_step_with_rtol(name):
 
 
 def test_saprc99():
-    from benchmarks.mechanisms import as_problem
-
     p = as_problem(reference_data("saprc99.json"))
     ys = solve(p, 1e-7, 1e-12).ys
     assert_close(ys[-1], p.reference, rtol=1e-4, atol=1e-4 * 1e-15)
@@ -91,7 +90,34 @@ def test_rates_never_see_a_negative_state():
     assert np.all(np.isfinite(SCHEME.step(system, 0, [1, 0], 1, 1e4).error))
 
 
-def test_too_large_a_jacobian_is_refused():
-    p = mj.problems.diffusion(10_000)
-    with pytest.raises(ValueError, match=r"limit of .*MPRK43I"):
-        jax.eval_shape(lambda: solve(p, 1e-3))
+def test_a_dense_jacobian_that_is_too_large_is_refused():
+    system = mj.ODE(lambda t, y: y.sum() - y)
+    with pytest.raises(ValueError, match=r"10,000 species.*limit of .*MPRK43I"):
+        mj.solve(system, SCHEME, np.ones(10_000), [0, 1])
+
+
+def test_ts1_with_no_option_set():
+    p = as_problem(reference_data("ts1.json"))
+    end = mj.solve(p.system, SCHEME, p.y0, p.t_span, p.args).ys[-1]
+    assert_close(end[p.reference > 1e-18], p.reference[p.reference > 1e-18], rtol=1e-3)
+
+
+@each(kind={"sparse": lambda s: s, "dense": lambda s: as_dense(s, 4)})
+def test_a_trace_keeps_its_relative_accuracy_beside_major_species(kind):
+    def fluxes(t, y, k):  # The trace drives a major flux, which would make LU swap rows.
+        return jnp.stack([1e28 * y[0] * y[2], y[1], y[2]])
+
+    system = kind(mj.SparsePDS(fluxes, [0, 1, 2], [1, 0, 3], unroll=False))
+    ys = mj.solve(system, SCHEME, [1, 1, 1e-25, 0], [0, 3]).ys
+    assert_close(ys[-1, 2:], [1e-25 * np.exp(-3), -1e-25 * np.expm1(-3)], rtol=1e-5)
+
+
+def test_a_grid_forms_no_square_array():
+    p = mj.problems.diffusion(20, 2)
+
+    def end(y0):
+        return mj.solve(p.system, SCHEME, y0, p.t_span, p.args, atol=1e-9).ys[-1]
+
+    assert_close(end(p.y0), p.reference, rtol=1e-5)
+    sizes = [v.aval.size for e in equations(jax.make_jaxpr(end)(p.y0).jaxpr) for v in e.outvars]
+    assert max(sizes) < 400**2 / 8

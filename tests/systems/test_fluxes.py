@@ -56,7 +56,8 @@ def test_vector_field_with_repeated_pairs_a_diagonal_a_source_and_a_sink():
 
 def test_a_constant_sink_never_overdraws():
     system = mj.PDS(lambda t, y, _: jnp.zeros((1, 1)), sink=lambda t, y, _: jnp.ones(1))
-    ys = mj.solve(system, SCHEME, [0.5], np.linspace(0, 1, 11), dt=0.01).ys
+    with pytest.warns(mj.OverdrawnWarning):
+        ys = mj.solve(system, SCHEME, [0.5], np.linspace(0, 1, 11), dt=0.01).ys
     assert ys.min() >= 0
     assert_close(ys[:, 0], np.maximum(0.5 - np.linspace(0, 1, 11), 0), atol=0.01)
 
@@ -125,8 +126,8 @@ def test_gradient_of_a_large_system_from_zeros():
 
 
 def test_too_wide_a_pattern_is_refused_at_once():
-    donors, receivers = np.random.default_rng(0).integers(0, 20_000, (2, 100_000))
-    with pytest.raises(ValueError, match=r"limit of 20,000,000.*coarser grid"):
+    donors, receivers = np.random.default_rng(0).integers(0, 40_000, (2, 200_000))
+    with pytest.raises(ValueError, match=r"40,000 species.*limit of 200,000,000.*coarser grid"):
         mj.SparsePDS(lambda t, y, _: y[donors], donors, receivers)
 
 

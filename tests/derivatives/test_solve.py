@@ -3,10 +3,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import PartitionSpec
 
 import mprk_jax as mj
-from tests.models import CHAIN, DECAY, SWAP, as_dense, assert_close, chain_exact, each
+from tests.models import CHAIN, DECAY, SWAP, as_dense, assert_close, chain_exact, decay_at, each
 
 SCHEME = mj.MPRK43I()
 
@@ -76,7 +75,7 @@ class Rate(eqx.Module):
         return self.leaves.mean() * y[:1] * (1 + 0 * jnp.sqrt(end - t))
 
 
-@pytest.mark.parametrize("leaves", [2, 40], ids=["jacobian", "replay"])
+@pytest.mark.parametrize("leaves", [2, 40], ids=["jacobian", "adjoint"])
 def test_module_leaves_with_rates_that_are_nan_past_a_members_end(leaves):
     def total(rate, ends):
         def member(end):
@@ -91,7 +90,7 @@ def test_module_leaves_with_rates_that_are_nan_past_a_members_end(leaves):
     assert_close(gradient.leaves, -np.sum(times * np.exp(-times)) / leaves, rtol=1e-4)
 
 
-@pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "replay"])
+@pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "adjoint"])
 def test_rejected_steps_that_held_nan(leaves):
     def fluxes(t, y, k):  # A pulse too sharp for the long steps before it, which overshoot.
         return k.mean() * jnp.sqrt(y[:1] - 0.5) ** 2 * (1e-9 + (t > 0.5) * (t - 0.5) ** 2 * 100)
@@ -105,7 +104,7 @@ def test_rejected_steps_that_held_nan(leaves):
     assert gradient.sum() == pytest.approx(-0.5 * 100 / 24 * np.exp(-100 / 24), rel=1e-3)
 
 
-@pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "replay"])
+@pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "adjoint"])
 def test_derivatives_of_evaluate(leaves):
     def read(k, t):
         system = mj.SparsePDS(lambda t, y, k: k.mean() * y[:1], [0], [1])
@@ -138,20 +137,91 @@ def test_a_failed_member_does_not_spoil_a_shared_gradient():
     assert_close(jax.jit(jax.grad(total))(np.array([1.0, 0])), [np.exp(-1), 0], atol=1e-5)
 
 
-def test_shard_map_with_its_default_checks():
-    mesh = jax.sharding.Mesh(jax.devices(), ("x",))
-    member = jax.vmap(lambda k: remaining(k, mj.MPRK22()))
-    spread = jax.shard_map(
-        member, mesh=mesh, in_specs=PartitionSpec("x"), out_specs=PartitionSpec("x")
+ROSENBROCK = mj.MPRosenbrock()
+
+
+def swap_at(rate):
+    return mj.SparsePDS(lambda t, y, p: jnp.stack([rate(t, p) * y[0], y[1]]), [0, 1], [1, 0])
+
+
+@pytest.mark.parametrize("inputs", [1, 40])
+def test_the_size_of_a_parameter_does_not_loosen_its_derivative(inputs):
+    system = swap_at(lambda t, a: 1 + a[0] * jnp.sin(20 * t))
+    slope = jax.jit(
+        jax.grad(lambda a: mj.solve(system, ROSENBROCK, [0.5, 0.5], [0, 3], a).ys[-1, 0])
     )
-    k = np.linspace(1, 2, 4)
-    assert_close(jax.jit(spread)(k), np.exp(-k), rtol=1e-5)
-    assert_close(jax.jit(jax.grad(lambda k: spread(k).sum()))(k), -np.exp(-k), rtol=1e-5)
+    for a in (1e-12, 1e-30, 0):
+        assert slope(np.full(inputs, float(a)))[0] == pytest.approx(-0.0228815, rel=1e-4)
 
 
-@each(scheme={"MPRK43I": SCHEME, "MPRosenbrock": mj.MPRosenbrock()})
-def test_solve_and_its_gradient_lower_for_cuda(scheme):
-    both = jax.jit(jax.vmap(jax.value_and_grad(lambda k: remaining(k, scheme, throw=False))))
-    exported = jax.export.export(both, platforms=["cuda"])(np.ones(4))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+def test_no_direction_cancels_among_many_inputs():
+    system = swap_at(lambda t, p: 1 + p[0][0] - p[0] @ p[1])
+
+    def end(p, other):
+        return mj.solve(system, ROSENBROCK, [0.5, 0.5], [0, 3], (p, other)).ys[-1, 0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(end), (None, 0)))(np.ones(40), np.eye(40)[1:])
+    assert_close(slopes[:, 0], -0.249380, rtol=1e-4)
+
+
+@pytest.mark.parametrize("inputs", [1, 33])
+def test_a_failure_spoils_no_output_that_was_reached(inputs):
+    system = decay_at(lambda t, p: p.mean() * jnp.where(t < 1.5, 1, jnp.nan))
+
+    def reached(p):
+        return mj.solve(system, ROSENBROCK, [1, 0], [0, 1, 2], p, throw=False).ys[1, 0]
+
+    assert jax.grad(reached)(np.ones(inputs)).sum() == pytest.approx(-np.exp(-1), rel=1e-5)
+
+
+def test_second_derivative_in_an_output_time_that_ends_a_step():
+    def at(t):
+        return mj.solve(DECAY, mj.MPRK22(), [1, 0], jnp.stack([0, t, 1]), 1.0, dt=2**-7)["A"][1]
+
+    assert_close(jax.vmap(jax.hessian(at))(np.array([0.5, 0.6])), np.exp([-0.5, -0.6]), rtol=1e-3)
+
+
+def test_reverse_over_reverse_with_many_inputs():
+    system = decay_at(lambda t, p: p.mean())
+
+    def end(k):
+        return mj.solve(system, ROSENBROCK, [1, 0], [0, 1], k * jnp.ones(40), dt=0.05).ys[-1, 0]
+
+    assert jax.grad(jax.grad(end))(1.0) == pytest.approx(np.exp(-1), rel=1e-5)
+
+
+@each(scheme={"MPRK22": mj.MPRK22(), "MPRosenbrock": ROSENBROCK})
+def test_strict_promotion(scheme):
+    system = mj.ReactionNetwork("A -> B", unroll=scheme is not ROSENBROCK)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slope = jax.grad(lambda k: mj.solve(system, scheme, [1, 0], [0, 1], k)["A"][-1])(1.0)
+    assert slope == pytest.approx(-np.exp(-1), rel=1e-4)
+
+
+def test_a_rate_with_a_rule_for_reverse_mode_only():
+    def system(backward):
+        square = jax.custom_vjp(lambda x: x**2)
+        square.defvjp(lambda x: (x**2, x), backward)
+        return mj.SparsePDS(lambda t, y, k: square(k * y[:1]), [0], [1])
+
+    def end(k, backward):
+        return mj.solve(system(backward), ROSENBROCK, [1, 0], [0, 1], k).ys[-1, 0]
+
+    assert jax.grad(end)(1.0, lambda x, g: (2 * x * g,)) == pytest.approx(-0.5, rel=1e-5)
+    with pytest.raises(TypeError, match="custom_jvp"):
+        jax.grad(end)(1.0, lambda x, g: (jnp.clip(2 * x * g, -1, 1),))
+
+
+def test_the_adjoint_of_a_mechanism_agrees_with_differences():
+    p = mj.problems.pollu()
+
+    @jax.jit
+    def ozone(logs):
+        x = jnp.exp(logs)
+        return mj.solve(p.system, ROSENBROCK, p.y0 * x[:20], [0, 1, 60], p.args * x[20:])[
+            "O3"
+        ].sum()
+
+    direction = np.cos(np.arange(45))
+    difference = (ozone(1e-3 * direction) - ozone(-1e-3 * direction)) / 2e-3
+    assert jax.grad(ozone)(np.zeros(45)) @ direction == pytest.approx(float(difference), rel=1e-4)
