@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import mprk_jax as mj
-from benchmarks import cases, mechanisms, peers
+from benchmarks import cases, peers
 from benchmarks.harness import RESULTS, duration, table
 from mprk_jax.analysis import WorkPrecision, work_precision
 
@@ -30,7 +30,12 @@ def settings(kinds):
 
 
 def measure(case, solvers, until, max_seconds):
-    options = {"ts": case.ts, "floor": case.floor, "reference": case.reference, "repeats": 50}
+    options = {
+        "ts": case.ts,
+        "floor": case.floor,
+        "reference": peers.reference(case),
+        "repeats": 50,
+    }
     result = WorkPrecision({}, {})
     for key, solver in solvers.items():
         print(time.strftime("%X"), key, file=sys.stderr)
@@ -42,10 +47,9 @@ def measure(case, solvers, until, max_seconds):
     return result
 
 
-def compare(title, name, case, errors, schemes, kinds, max_seconds, **extra):
+def compare(title, name, case, errors, schemes, kinds, max_seconds):
     """Print each solver's time to reach each of `errors`, and draw the curves."""
     solvers = {key: peers.batched(case, peers.our_member(case, OURS[key])) for key in schemes}
-    solvers |= extra
     for key, solver, options in settings(kinds):
         solvers[key] = peers.batched(case, peers.diffrax_member(case, solver, **options))
     solvers["SciPy LSODA"] = peers.scipy_lsoda(case)
@@ -99,15 +103,11 @@ def pollu():
     for members, name, limit in ((1, "pollu_1", 0.05), (256, "pollu", 4)):
         title = f"POLLU, {members} curves" if members > 1 else "POLLU, one curve"
         case = cases.evenly(mj.problems.pollu(), members)
-        unrolled = cases.evenly(mj.problems.pollu(unroll=True), members)
-        unrolled = peers.batched(unrolled, peers.our_member(unrolled, OURS["MPRosenbrock"]))
-        extra = {"MPRosenbrock with unroll=True": unrolled}
-        compare(title, name, case, (1e-3, 1e-6), ["MPRosenbrock"], IMPLICIT, limit, **extra)
+        compare(title, name, case, (1e-3, 1e-6), ["MPRosenbrock"], IMPLICIT, limit)
 
 
 def saprc99():
-    if (problem := mechanisms.saprc99()) is None:
-        print(f"\nSAPRC-99 is skipped: it is not distributed, and not at {mechanisms.SAPRC99}.")
+    if (problem := cases.mechanism("saprc99")) is None:
         return
     case = cases.evenly(problem)
     compare("SAPRC-99, one curve", "saprc99", case, (1e-2, 1e-4), ["MPRosenbrock"], IMPLICIT, 0.5)

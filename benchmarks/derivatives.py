@@ -1,4 +1,4 @@
-"""Gradients and fits."""
+"""Gradients: their time, their compiling and their memory."""
 
 import dataclasses
 import time
@@ -7,7 +7,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import mprk_jax as mj
 from benchmarks import cases, peers
@@ -33,7 +32,7 @@ def _first_alone(case, scheme):
     p = case.problem
 
     def fluxes(t, y, k):
-        return p.system.channel_rates(t, y, jnp.concatenate([k, p.args[1:]]))
+        return p.system.all_rates(t, y, jnp.concatenate([k, p.args[1:]]))
 
     changes = p.system.stoichiometry
     system = mj.SparsePDS(fluxes, changes.argmin(axis=0), changes.argmax(axis=0))
@@ -75,40 +74,100 @@ def gradient():
         table(f"Robertson's gradient to 5e-3, {members:,} at once", ["", "time", "compile"], rows)
 
 
-def pinene():
-    """Each fit at the loosest tolerance that gives the optimum's constants to 1e-3."""
-    p, ts, observed = mj.problems.alpha_pinene()
-    case, start = peers.Case(p, ts, p.args[None], floor=1.0), np.full(5, 1e-4)
+def _first_call(function, *arguments):
+    began = time.perf_counter()
+    jax.block_until_ready(jax.jit(function)(*arguments))
+    return time.perf_counter() - began
 
-    def through_fit(member):
-        return jax.jit(lambda tol: mj.fit(lambda k: member(k, tol), start, observed).params)
 
-    lsoda = peers.scipy_member(case)
-
-    def through_scipy(tol):
-        def residuals(logs):
-            return (lsoda(np.exp(logs), tol) - observed)[1:].ravel()
-
-        found = scipy.optimize.least_squares(residuals, np.log(start), method="lm", ftol=tol)
-        return np.exp(found.x)
-
-    fits = {f"fit, {key}": through_fit(peers.our_member(case, s)) for key, s in OURS.items()}
-    fits["fit, diffrax Tsit5"] = through_fit(peers.diffrax_member(case, diffrax.Tsit5()))
-    fits["SciPy least_squares, LSODA"] = through_scipy
-    optimum = np.array([5.92585, 2.96340, 2.04728, 27.4468, 3.99795]) * 1e-5
-    result = work_precision(
-        p, fits, np.logspace(-2, -12, 21), floor=0, reference=optimum, until=1e-3, repeats=30
+def compile_robertson(ours, differentiate):
+    """The README's solve, from nothing to its first result."""
+    p, ts = mj.problems.robertson(), np.array([0, 1, 40.0])
+    theirs = peers.diffrax_member(
+        cases.Case(p, ts, p.args[None]),
+        diffrax.Kvaerno5(),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(),
     )
+
+    def end(k):
+        args = jnp.array([k, 3e7, 1e4])
+        return (
+            mj.solve(p.system, mj.MPRosenbrock(), p.y0, ts, args).ys if ours else theirs(args, 1e-6)
+        )[-1, 0]
+
+    return _first_call(jax.grad(end) if differentiate else end, 0.04)
+
+
+def compile_seir(groups=16):
+    index = np.arange(4 * groups).reshape(4, groups)
+
+    def fluxes(t, y, contacts):
+        s, e, i, _ = y
+        return jnp.concatenate([s * (contacts @ i), e / 3, i / 7])
+
+    system = mj.SparsePDS(fluxes, index[:3].ravel(), index[1:].ravel())
+    y0 = np.outer([0.999, 0, 0.001, 0], np.ones(groups) / groups)
+    contacts = np.random.default_rng(0).uniform(0, 1, (groups, groups))
+    return _first_call(
+        jax.grad(lambda c: mj.solve(system, mj.MPRosenbrock(), y0, [0, 100], c).ys[-1, 3].sum()),
+        contacts,
+    )
+
+
+def compiling():
     rows = [
-        [key, duration(result.seconds_at(key, 1e-3)), f"{result.compile_seconds[key]:.1f} s"]
-        for key in fits
+        [
+            name,
+            *(
+                f"{run_apart('derivatives', 'compile_robertson', ours, differentiate):.1f} s"
+                for ours in (True, False)
+            ),
+        ]
+        for name, differentiate in (("Robertson", False), ("its gradient", True))
     ]
-    table("The alpha-pinene fit, from every constant at 1e-4", ["", "time", "compile"], rows)
+    rows.append(
+        [
+            "the gradient of SEIR in 256 contacts",
+            f"{run_apart('derivatives', 'compile_seir'):.1f} s",
+            "",
+        ]
+    )
+    table("The first call, in a new process", ["", "ours", "diffrax Kvaerno5"], rows)
 
 
-def memory_of(inputs, differentiate):
+def adjoint():
+    """The gradient of the final ozone in the logarithm of every constant of SAPRC-99."""
+    if (p := cases.mechanism("saprc99")) is None:
+        return
+    member = peers.our_member(cases.evenly(p), mj.MPRosenbrock())
+
+    def ozone(logs, tol):
+        return member(p.args * jnp.exp(logs), tol)[-1, p.system.species.index("O3")]
+
+    logs, plain, slope = np.zeros(len(p.args)), jax.jit(ozone), jax.jit(jax.grad(ozone))
+    exact = np.array(
+        [(plain(1e-4 * e, 1e-9) - plain(-1e-4 * e, 1e-9)) / 2e-4 for e in np.eye(len(logs))]
+    )
+    options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": 1e-3}
+    result = work_precision(p, {"": lambda tol: slope(logs, tol)}, TOLERANCES, **options)
+    tol = result.runs[""][-1].tolerance
+    times = [timed(f, logs, tol)[1] for f in (plain, slope)]
+    row = [
+        f"{tol:.2g}",
+        *map(duration, times),
+        f"{times[1] / times[0]:.1f}",
+        f"{result.compile_seconds['']:.1f} s",
+    ]
+    table(
+        "SAPRC-99's gradient in 211 constants, to 1e-3",
+        ["rtol", "solve", "gradient", "ratio", "compile"],
+        [row],
+    )
+
+
+def memory_of(name, inputs, differentiate):
     """NPZD in 100,000 steps, with its two rates the means of `inputs` numbers."""
-    p = mj.problems.npzd()
+    p, scheme = mj.problems.npzd(), OURS[name]
 
     def fluxes(t, y, k):
         return p.system.fluxes(t, y, k.reshape(2, -1).mean(axis=1))
@@ -116,7 +175,7 @@ def memory_of(inputs, differentiate):
     system = mj.SparsePDS(fluxes, p.system.donors, p.system.receivers)
 
     def end(k):
-        return mj.solve(system, mj.MPRK43I(), p.y0, p.t_span, k, dt=1e-4).ys[-1, 2]
+        return mj.solve(system, scheme, p.y0, p.t_span, k, dt=1e-4).ys[-1, 2]
 
     k, began = np.repeat(p.args, inputs // 2), time.perf_counter()
     compiled = jax.jit(jax.grad(end) if differentiate else end).lower(k).compile()
@@ -130,6 +189,10 @@ def memory_of(inputs, differentiate):
 
 def reverse_memory():
     runs = {"solve": (2, False), "grad, 2 inputs": (2, True), "grad, 100 inputs": (100, True)}
-    rows = [[key, *run_apart("derivatives", "memory_of", *run)] for key, run in runs.items()]
+    rows = [
+        [f"{name}, {key}", *run_apart("derivatives", "memory_of", name, *run)]
+        for name in OURS
+        for key, run in runs.items()
+    ]
     header = ["", "time", "buffers", "rise of the peak", "compile", "peak when compiled"]
     table("100,000 steps of NPZD", header, rows)

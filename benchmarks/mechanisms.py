@@ -1,28 +1,122 @@
-"""Mechanisms read from JSON. SAPRC-99 is under the GPL, so it is not distributed here."""
+"""Cells of air chemistry, against NCAR's MICM."""
 
-import json
+import time
 
+import jax
 import numpy as np
 
 import mprk_jax as mj
-from benchmarks.harness import ROOT
+from benchmarks import cases, peers
+from benchmarks.harness import duration, table, timed
+from mprk_jax.analysis import work_precision
 
-SAPRC99 = ROOT.parent / "shared" / "data" / "saprc99.json"
-
-
-def as_problem(data):
-    def side(terms):
-        return " + ".join(f"{count} {name}" for name, count in terms.items())
-
-    lines = [f"{side(r['reactants'])} -> {side(r['products'])}" for r in data["reactions"]]
-    network = mj.ReactionNetwork(lines, species=data["species"])
-    constants = np.array([reaction["k"] for reaction in data["reactions"]])
-    return mj.problems.Problem(
-        network, np.array(data["y0"], float), tuple(data["t_span"]), constants, network.invariants,
-        reference=np.array(data["reference"]["y"]),
-    )  # fmt: skip
+TOLERANCES = np.logspace(-0.5, -7, 27)
+ERROR = 1e-3
 
 
-def saprc99():
-    """The mechanism, or `None` if its file is absent."""
-    return as_problem(json.loads(SAPRC99.read_text())) if SAPRC99.exists() else None
+def _micm(case, kind):
+    """The end states at a tolerance. Only `solve` is timed, into `seconds[tolerance]`."""
+    import musica
+    import musica.mechanism_configuration as mc
+
+    p, names = case.problem, [f"s{i}" for i in range(len(case.problem.y0))]
+    species, orders = [mc.Species(name=name) for name in names], peers.orders_of(p.system)
+    gas = mc.Phase(name="gas", species=species)
+    reactions = [
+        mc.UserDefined(
+            name=f"r{e}", gas_phase=gas, scaling_factor=1.0,
+            reactants=[species[i] for i in np.repeat(np.arange(len(row)), row)],
+            products=[(species[i], float(made[i])) for i in np.flatnonzero(made)],
+        )
+        for e, (row, made) in enumerate(zip(orders, orders + p.system.stoichiometry.T, strict=True))
+    ]  # fmt: skip
+    mechanism = mc.Mechanism(name="case", species=species, phases=[gas], reactions=reactions)
+    cells, seconds = len(case.args), {}
+
+    def run(tol):
+        parameters = musica.micm.RosenbrockSolverParameters(
+            relative_tolerance=tol,
+            absolute_tolerances=[case.floor * tol] * len(names),
+            max_number_of_steps=10**5,
+        )
+        solver = musica.micm.MICM(
+            mechanism=mechanism,
+            solver_type=getattr(musica.micm.SolverType, kind),
+            solver_parameters=parameters,
+        )
+        state = solver.create_state(cells)
+        state.set_conditions([300.0] * cells, [1e5] * cells)
+        state.set_user_defined_rate_parameters(
+            {f"USER.r{e}": k.tolist() for e, k in enumerate(case.args.T)}
+        )
+        state.set_concentrations(
+            {name: [y] * cells for name, y in zip(names, p.y0.tolist(), strict=True)}
+        )
+        began = time.perf_counter()
+        solver.solve(state, float(p.t_span[1]))
+        seconds[tol] = min(time.perf_counter() - began, seconds.get(tol, np.inf))
+        ends = state.get_concentrations()
+        return np.array([ends[name] for name in names]).T
+
+    return run, seconds
+
+
+def _cells(title, problem, members, floor):
+    args = problem.args * np.random.default_rng(0).uniform(0.9, 1.1, (members, len(problem.args)))
+    case = cases.Case(problem, np.array(problem.t_span, float), args, floor)
+    member = peers.our_member(case, mj.MPRosenbrock())
+    ours = peers.batched(case, lambda k, tol: member(k, tol)[-1])
+    exact = _micm(case, "rosenbrock_dae6")[0](1e-7)
+    options = {"floor": floor, "reference": exact, "until": ERROR}
+    result = work_precision(problem, {"ours": ours}, TOLERANCES, **options)
+    best, times = result.runs["ours"][-1], {}
+    for kind in ("rosenbrock", "rosenbrock_dae4", "rosenbrock_dae6"):
+        run, seconds = _micm(case, kind)
+        last = work_precision(problem, {kind: run}, TOLERANCES, repeats=1, **options).runs[kind][-1]
+        for _ in range(5):
+            run(last.tolerance)
+        times[kind] = seconds[last.tolerance] if last.error <= ERROR else np.inf
+    theirs, mine = (
+        min(times.values()),
+        timed(ours, best.tolerance)[1] if best.error <= ERROR else np.inf,
+    )
+    compiling = f"{result.compile_seconds['ours']:.1f} s"
+    return [
+        title,
+        members,
+        duration(mine),
+        duration(theirs),
+        min(times, key=times.get),
+        f"{theirs / mine:.2f}",
+        compiling,
+    ]
+
+
+def micm():
+    chosen = [
+        ("POLLU", mj.problems.pollu(), 256, 1e-6),
+        ("SAPRC-99", cases.mechanism("saprc99"), 256, 1e-6),
+        ("TS1", cases.mechanism("ts1"), 64, 1e-18),
+    ]
+    rows = [_cells(*row) for row in chosen if row[1] is not None]
+    header = ["", "cells", "ours", "MICM", "its best solver", "MICM / ours", "compile"]
+    table(f"End states to {ERROR:g}, every constant varied by 10%", header, rows)
+
+
+def large_mechanism(size=2000):
+    """Chains of oxidation that meet in twenty radicals, as in an explicit mechanism."""
+    rng, began = np.random.default_rng(0), time.perf_counter()
+    lines = [
+        f"X{i} + X{rng.integers(20)} -> X{rng.integers(max(i - 50, 0), i)} + X{rng.integers(20)}"
+        for i in range(20, size)
+        for _ in range(3)
+    ]
+    system, k = mj.ReactionNetwork(lines), 10 ** rng.uniform(-3, 3, len(lines))
+    run = jax.jit(
+        lambda k: (
+            mj.solve(system, mj.MPRosenbrock(), np.full(size, 1 / size), [0, 10], k, rtol=1e-3).ys
+        )
+    )
+    compiled = run.lower(k).compile()
+    row = [f"{time.perf_counter() - began:.1f} s", duration(timed(compiled, k)[1])]
+    table(f"A mechanism of {size:,} species", ["building and compiling", "solving"], [row])

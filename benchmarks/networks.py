@@ -12,6 +12,8 @@ import numpy as np
 from scipy.integrate import odeint, solve_ivp
 
 import mprk_jax as mj
+from benchmarks import cases
+from benchmarks.harness import table
 
 KINDS = ("a -> b", "a + b -> c", "a + b -> c + d", "a + b -> 2 b", "a + b -> a + c", "a ->", "-> a")
 SHARES = (0.3, 0.1, 0.1, 0.2, 0.15, 0.1, 0.05)
@@ -248,8 +250,6 @@ def _diffrax(run):
 
 
 def networks(structures=40, draws=25):
-    from benchmarks.harness import table
-
     solvers = {"mprk_jax": _mprk, "SciPy BDF": _scipy, "diffrax Kvaerno5": _diffrax}
     counts, unjudged = {name: dict.fromkeys(("right", "failed", "wrong"), 0) for name in solvers}, 0
     for network in map(random_network, range(structures)):
@@ -267,3 +267,26 @@ def networks(structures=40, draws=25):
         ["", "right", "failed", "wrong, with success"],
         [[k, *v.values()] for k, v in counts.items()],
     )
+
+
+def default_steps():
+    """What the default tolerance costs."""
+    names = (
+        "robertson",
+        "hires",
+        "pollu",
+        "npzd",
+        "sir",
+        "mapk",
+        "bertolazzi",
+        "stratospheric",
+        "advection",
+        "water_column",
+    )
+    problems = {name: getattr(mj.problems, name)() for name in names}
+    problems |= {name: p for name in ("saprc99", "ts1") if (p := cases.mechanism(name))}
+    rows = []
+    for name, p in problems.items():
+        solution = mj.solve(p.system, mj.MPRosenbrock(), p.y0, p.t_span, p.args, breaks=p.breaks)
+        rows.append([name, int(sum(solution.stats)), int(solution.pilot_steps)])
+    table("Steps with no option set", ["", "steps", "pilot steps"], rows)

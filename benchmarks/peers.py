@@ -3,10 +3,8 @@
 All get `rtol = tolerance` and `atol = floor * tolerance`, which matches how errors are measured.
 """
 
-import dataclasses
 import functools
 import math
-from typing import Any
 
 import diffrax
 import jax
@@ -18,37 +16,35 @@ from scipy.integrate import odeint
 import mprk_jax as mj
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Case:
-    """A problem, its outputs, and one row of `args` a member."""
+@functools.cache
+def compiled_field(case):
+    """`field(y, k, out)`, compiled by numba, for the peers outside JAX."""
+    system = case.problem.system
+    if isinstance(system, mj.ReactionNetwork):
+        return numba.njit(_mass_action(system), fastmath=True)
+    assert system == mj.problems.npzd().system
+    return numba.njit(_npzd, fastmath=True)
 
-    problem: mj.problems.Problem
-    ts: np.ndarray
-    args: np.ndarray
-    floor: float = 1e-6
 
-    @functools.cached_property
-    def field(self) -> Any:
-        """`field(y, k, out)`, compiled by numba, for the peers outside JAX."""
-        system = self.problem.system
-        if isinstance(system, mj.ReactionNetwork):
-            return numba.njit(_mass_action(system), fastmath=True)
-        assert system == mj.problems.npzd().system
-        return numba.njit(_npzd, fastmath=True)
+@functools.cache
+def reference(case):
+    if len(case.args) == 1:
+        return mj.analysis.reference_solution(case.problem, case.ts)[None]
+    return scipy_lsoda(case)(1e-12)
 
-    @functools.cached_property
-    def reference(self):
-        if len(self.args) == 1:
-            return mj.analysis.reference_solution(self.problem, self.ts)[None]
-        return scipy_lsoda(self)(1e-12)
+
+def orders_of(network):
+    """The power of each species in each rate."""
+    size, count = network.stoichiometry.shape
+    return np.asarray(
+        jax.jacfwd(lambda y: network.all_rates(0.0, y, np.ones(count)))(np.ones(size)), int
+    )
 
 
 def _mass_action(network):
     """The network's equations as straight-line Python."""
-    size, count = network.stoichiometry.shape
-    orders = jax.jacfwd(lambda y: network.channel_rates(0.0, y, np.ones(count)))(np.ones(size))
     lines = ["def field(y, k, out):"]
-    for e, row in enumerate(np.asarray(orders, int)):
+    for e, row in enumerate(orders_of(network)):
         lines.append(f" r{e} = k[{e}]" + "".join(f" * y[{j}]" * n for j, n in enumerate(row)))
     for i, row in enumerate(network.stoichiometry):
         lines.append(f" out[{i}] = 0" + "".join(f" + {c} * r{e}" for e, c in enumerate(row) if c))
@@ -109,7 +105,7 @@ def diffrax_member(case, solver, *, pi=False, to_outputs=False, adjoint=None, ma
 
 def scipy_member(case):
     """`odeint`, SciPy's quickest way into LSODA, with a compiled right side."""
-    field, out = case.field, np.empty_like(case.problem.y0)
+    field, out = compiled_field(case), np.empty_like(case.problem.y0)
 
     def slope(y, t, k):
         field(y, k, out)
@@ -135,7 +131,7 @@ def compiled_lsoda(case):
     except ImportError:
         print("numbalsoda is not installed (it needs a Fortran compiler), so it is left out.")
         return None
-    field = case.field
+    field = compiled_field(case)
 
     @numba.cfunc(lsoda_sig)
     def slope(t, y, out, k):
