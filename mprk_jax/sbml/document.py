@@ -28,6 +28,7 @@ _HARMLESS = (
     *range(20401, 20422),  # Definitions of units.
     *(20502, 20507, 20508, 20509, 20608, 20701),  # The units of elements.
     *range(21001, 21010),  # Constraints, which change no result.
+    21202,  # A trigger is a number, as every function is in the copy that is checked.
     21131,  # A stoichiometry reads a species that is not listed as a modifier.
 )
 _DRAWINGS = ("layout", "render", "groups")

@@ -135,7 +135,9 @@ class Model:
         values = {} if values is None else dict(values.items())
         program = self._starter(tuple(values))
         given = [_as_value(name, x) for name, x in values.items()]
-        both = program(given=np.array(given, float) if is_concrete(given) else jnp.array(given, float))
+        both = program(
+            given=np.array(given, float) if is_concrete(given) else jnp.array(given, float)
+        )
         return Start(both[: len(self.variables)], both[len(self.variables) :])
 
     def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:

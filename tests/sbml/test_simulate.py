@@ -133,8 +133,9 @@ def test_a_species_is_not_held_at_zero_in_silence():
 @each(case={"level 3": (3, False, 13), "already true": (3, True, 3), "level 2": (2, False, 3)})
 def test_a_trigger_that_is_true_at_the_start(case):
     level, starts_true, a = case
-    dose = f.event("dose", "time >= 0", starts_true=starts_true, A="A + 10")
-    close(sbml.load(f.decay(dose, level=level)).y0, [2 * a, 0])
+    dose = f.event("dose", "is_due(time)", starts_true=starts_true, A="A + 10")
+    is_due = f.function("is_due", "lambda(t, t >= 0)")
+    close(sbml.load(f.decay(dose, is_due, level=level)).y0, [2 * a, 0])
 
 
 @each(when={"at the start": 0, "later": 1})
