@@ -187,7 +187,7 @@ class Equations:
             _assume(f"The {describe(reaction)} has no rate law, so it changes nothing.")
             self.formulae[symbol(name)] = ZERO
             return []
-        local = {}
+        local: dict[Expression, Expression] = {}
         for x in (
             law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
         ):

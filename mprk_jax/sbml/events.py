@@ -149,7 +149,7 @@ def opening(jumps: Sequence[Jump]) -> Callable[[State, Any], State]:
             return (y, now, waiting.at[first].set(False), then), waiting.any()
 
         was = jnp.array([x.starts_true for x in jumps])
-        carry = y, was, jnp.zeros_like(was), jnp.tile(y, (len(jumps), 1))
+        carry: Any = y, was, jnp.zeros_like(was), jnp.tile(y, (len(jumps), 1))
         (y, *_), fired = jax.lax.scan(one, carry, length=rounds)
         return jnp.where(fired[-1], jnp.nan, y), fired[-1]
 

@@ -48,7 +48,7 @@ def translate(tree: Any, where: str, call: Call) -> Expression:
 
 def _operands(node: Any) -> list[Any]:
     """The children, with the pairs into which libsbml splits a long sum or product undone."""
-    kind, later = node.getType(), []
+    kind, later = node.getType(), list[Any]()
     while True:
         below = [node.getChild(i) for i in range(node.getNumChildren())]
         if kind not in (libsbml.AST_PLUS, libsbml.AST_TIMES) or not below:
