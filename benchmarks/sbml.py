@@ -16,8 +16,8 @@ from benchmarks.harness import duration, run_apart, table
 
 MODELS = ("Boehm", "Bachmann", "Laske")
 MEMBERS, ERRORS = 1024, (1e-3, 1e-6)
-FLOORS = (1, 1e-2, 1e-4)
-"""Each solver's `atol` is `rtol` times a species' peak times the best of these."""
+FLOORS = (1, 1e-3)
+"""Each solver's `atol` is `rtol` times a species' peak times the better of these."""
 CVODE = (
     {"stiff": True, "linear_solver": "klu"},
     {"stiff": True, "linear_solver": "dense"},
@@ -32,13 +32,13 @@ def sbml():
     if not names:
         print("\nThe published models are skipped: MPRK_DATA names no folder with their zip.")
     rows += [[name, *run_apart("sbml", "first_result", str(archive), name)] for name in names]
-    table("From a file to a first result", ["", "species", "import", "load", "solve", "all"], rows)
+    table("From a file to a first result, in CPU time", ["", "species", "import", "load", "solve", "all"], rows)
     if names and importlib.util.find_spec("roadrunner") is None:
         print("\nThe batches are skipped: `pip install libroadrunner`.")
     elif names:
         header = ["", "error", "ours", "libroadrunner", "libroadrunner / ours", "our compile"]
-        rows = [row for name in names for row in batch(archive, name)]
-        table(f"{MEMBERS:,} parameter sets", header, rows)
+        for name in names:
+            table(f"{MEMBERS:,} parameter sets, in CPU time", header, batch(archive, name))
 
 
 def published(archive, name):
@@ -82,16 +82,16 @@ def ring(size):
 
 def first_result(archive, name):
     """In a new process, with nothing compiled."""
-    marks = [time.perf_counter()]
+    marks = [time.process_time()]
     from mprk_jax.sbml import load
 
-    marks.append(time.perf_counter())
+    marks.append(time.process_time())
     text, values, _, ts = published(archive, name) if archive else ring(500)
-    marks.append(time.perf_counter())
+    marks.append(time.process_time())
     model = load(text)
-    marks.append(time.perf_counter())
+    marks.append(time.process_time())
     np.asarray(model.simulate(ts, values).table(model.species))
-    marks.append(time.perf_counter())
+    marks.append(time.process_time())
     parts = np.delete(np.diff(marks), 1)
     return [len(model.species), *map(duration, [*parts, parts.sum()])]
 
@@ -126,7 +126,7 @@ def batch(archive, name):
     def sweep(solver, count, floor):
         """The seconds to reach each of `ERRORS`, between the runs on either side of it."""
         runs = []
-        for rtol in np.logspace(-2, -11, 19):
+        for rtol in np.logspace(-2, -11, 10):
             start = time.process_time()
             ys = np.asarray(solver(count, rtol, rtol * floor * typical))
             seconds, error = (
@@ -135,7 +135,7 @@ def batch(archive, name):
             )
             if error.max() < (runs[-1][0] if runs else np.inf):
                 runs.append((error.max(), seconds))
-            if error.max() < min(ERRORS):
+            if error.max() < min(ERRORS) or seconds > 0.03 * count:
                 break
         if not runs:
             return np.full(len(ERRORS), np.inf)
@@ -149,7 +149,7 @@ def batch(archive, name):
         (functools.partial(peer, options=options), floor)
         for options, floor in itertools.product(CVODE, FLOORS)
     ]
-    trials = [sweep(solver, 32, floor) for solver, floor in settings]
+    trials = [sweep(solver, 8, floor) for solver, floor in settings]
     best = [settings[i] for i in set(np.argmin(trials, axis=0))]
     theirs = np.min([sweep(solver, MEMBERS, floor) for solver, floor in best], 0)
     return [
@@ -166,7 +166,7 @@ def roadrunner(text, model, ts, starts):
     runner = roadrunner.RoadRunner(text)
     runner.timeCourseSelections = list(model.variables)
     state, integrator = runner.model, runner.integrator
-    integrator.maximum_num_steps = 100_000
+    integrator.maximum_num_steps = 20_000
     species, names = state.getFloatingSpeciesIds(), state.getGlobalParameterIds()
     moving = [x for x in species if x in model.variables]
     fixed = [x for x in names if x in model.settable]
