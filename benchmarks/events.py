@@ -83,9 +83,19 @@ def _dosed_by_diffrax(solver, adjoint):
 
         def leg(carry, _=None):
             solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(BODY.vector_field), solver, carry[0], END, 0.5, carry[1], k, event=event,
-                stepsize_controller=diffrax.PIDController(tol, tol), adjoint=adjoint, max_steps=64, throw=False,
-            )  # fmt: skip
+                diffrax.ODETerm(BODY.vector_field),
+                solver,
+                carry[0],
+                END,
+                0.5,
+                carry[1],
+                k,
+                event=event,
+                stepsize_controller=diffrax.PIDController(tol, tol),
+                adjoint=adjoint,
+                max_steps=64,
+                throw=False,
+            )
             return (solution.ts[0], solution.ys[0].at[0].add(solution.ts[0] < END)), None
 
         start = jnp.zeros(()), jnp.array([2.0, 0])
@@ -138,11 +148,20 @@ def _rest_exactly(k):
 
 def _rest_by_diffrax(solver, adjoint):
     def member(k, tol):
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(ENZYME.vector_field), solver, 0, jnp.inf, None, START, k, adjoint=adjoint,
-            stepsize_controller=diffrax.PIDController(tol, 1e-3 * tol), throw=False,
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(ENZYME.vector_field),
+            solver,
+            0,
+            jnp.inf,
+            None,
+            START,
+            k,
+            adjoint=adjoint,
+            stepsize_controller=diffrax.PIDController(tol, 1e-3 * tol),
+            throw=False,
             event=diffrax.Event(diffrax.steady_state_event(1e-3 * tol, 1e-6 * tol)),
-        ).ys[0, 3]  # fmt: skip
+        )
+        return solution.ys[0, 3]
 
     return member
 

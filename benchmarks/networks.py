@@ -129,8 +129,8 @@ def in_two_legs(run, advance, times):
     return np.r_[[run.y0], first[:-1], advance(first[-1] + run.dose, run.when, late)]
 
 
-def _lsoda(run, rtol, change):
-    """The outputs, and each species' peak, from LSODA under a purely relative tolerance."""
+def _lsoda(run, rtol, atol, change):
+    """The outputs, and each species' peak, from LSODA."""
     k, pulse = run.args
     k = k * (1 + change * np.cos(np.arange(len(k))))
 
@@ -139,7 +139,7 @@ def _lsoda(run, rtol, change):
         with warnings.catch_warnings(action="ignore"):
             ys, report = odeint(
                 lambda y, t: _slope(start + t, y, *tables, False)[:, 0], y, np.r_[0, times - start],
-                Dfun=lambda y, t: _slope(start + t, y, *tables, True), rtol=rtol, atol=1e-66,
+                Dfun=lambda y, t: _slope(start + t, y, *tables, True), rtol=rtol, atol=atol,
                 hmax=run.end / 2000, h0=1e-30, mxstep=5000, full_output=True,
             )  # fmt: skip
         ys[:, (y == 0) & ~np.any(run.network.changes * tables[3] > 0, axis=1)] = 0
@@ -160,12 +160,15 @@ def _lsoda(run, rtol, change):
 
 def reference(run):
     """Outputs and scales, or `None` if a change of 1e-7 in the constants shows at 1e-4."""
-    exact, peak = _lsoda(run, 1e-10, 0)
-    if not np.isfinite(exact).all():
-        return None
-    scale = np.maximum(peak, 1e-55 * peak.max())
-    agrees = error(_lsoda(run, 1e-9, 1e-7)[0], exact, scale) < 1e-4
-    return (exact, scale) if agrees else None
+    for atol in (1e-66, 1e-50, 1e-40, 1e-30):  # The least that LSODA can work to.
+        exact, peak = _lsoda(run, 1e-10, atol, 0)
+        scale = np.maximum(peak, 1e10 * atol)
+        if (
+            np.isfinite(exact).all()
+            and np.isfinite(other := _lsoda(run, 1e-9, 100 * atol, 1e-7)[0]).all()
+        ):
+            return (exact, scale) if error(other, exact, scale) < 1e-4 else None
+    return None
 
 
 def error(ys, exact, scale):
@@ -175,10 +178,9 @@ def error(ys, exact, scale):
 @functools.lru_cache(maxsize=1)
 def _compiled(network):
     def solve(y0, args, end, when, dose):
-        return mj.solve(
-            network.system, mj.MPRosenbrock(), y0, end * OUTPUTS, args if network.lit.any() else args[0],
-            doses=(when[None], dose[None]), throw=False,
-        )  # fmt: skip
+        args, doses = args if network.lit.any() else args[0], (when[None], dose[None])
+        inputs = network.system, mj.MPRosenbrock(), y0, end * OUTPUTS, args
+        return mj.solve(*inputs, doses=doses, throw=False)
 
     return jax.jit(solve)
 

@@ -40,7 +40,7 @@ def test_no_loop_launches_one_operation_at_a_time_on_a_gpu():
         tables = re.findall(r"constant dense<[^>]*> : tensor<(\d+)x(\d+)xu?i32>", text)
         return max(int(rows) for rows, columns in tables if int(columns) > 1)
 
-    assert turns("cpu") > 5000 > 10 * turns("cuda")
+    assert turns("cpu") > 5000 > 50 * turns("cuda")
 
 
 def test_products_in_float32_ask_for_full_precision():

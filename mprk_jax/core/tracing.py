@@ -1,8 +1,8 @@
 """Small operations whose point is how they behave under JAX's transformations."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
@@ -77,17 +77,14 @@ def snap(mask: Array, cleaned: Array, value: Array) -> Array:
     return jnp.where(mask, cleaned, value)
 
 
-def vary_alike(tree: Tree) -> Tree:
-    """Make every array in `tree` vary over the same devices.
-
-    `shard_map` types each value by the mesh axes that it varies over. A `where` with equal
-    branches joins those types, and compiles to nothing.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_array))
-    witness = any_member(jnp.stack([jnp.any(x != x) for x in arrays]))
-    return jax.tree.map(lambda x: jnp.where(witness, x, x) if eqx.is_array(x) else x, tree)
+def vary_alike(arrays: Sequence[Array]) -> list[Array]:
+    """Under `shard_map`, make all of `arrays` vary over the devices that any of them does."""
+    each = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    axes = frozenset().union(*each)
+    return [
+        x if own == axes else jax.lax.pcast(x, tuple(axes - own), to="varying")
+        for x, own in zip(arrays, each, strict=True)
+    ]
 
 
 def is_concrete(tree: Any) -> bool:

@@ -5,7 +5,7 @@ written out, or that of a `PDS`, is differentiated operation by operation instea
 faster, and keeps a Patankar solve's accuracy at any stiffness.
 """
 
-import operator
+import functools
 from typing import Any
 
 import jax
@@ -46,13 +46,20 @@ def _factor(how: plan.Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return result, zero_from_primal(result)
 
 
-@plan.solve.defjvp
-def _solve(primals: Any, tangents: Any) -> tuple[Vec, Vec]:
-    (factors, _, scale), (d_factors, d_right, d_scale) = primals, tangents
-    x = plan.solve(*primals)
-    u = x if scale is None else x.map(divide, scale)
-    dx = plan.solve(factors, d_right - factors.plan.multiply(d_factors.entries, u), scale)
-    return x, dx if scale is None else dx + d_scale.map(operator.mul, u)
+def _implicit(factors: plan.Factors, right: Array) -> Array:
+    """`plan.substitute`, as the solution of its equations."""
+    how, (values, inverses) = factors.plan, jax.lax.stop_gradient(factors.values)
+
+    def solve(_: Any, right: Array) -> Array:
+        return plan.substitute(how, values, right)
+
+    return jax.lax.custom_linear_solve(
+        lambda through: how.multiply(factors.entries, Vec((through * inverses.array,))).array,
+        right,
+        solve,
+        lambda _, left: jax.linear_transpose(functools.partial(solve, None), right)(left)[0],
+    )
 
 
+plan.solve.defjvp(lambda primals, tangents: jax.jvp(_implicit, primals, tangents))
 dense.by_lu.defjvp(lambda primals, tangents: jax.jvp(dense.by_elimination, primals, tangents))

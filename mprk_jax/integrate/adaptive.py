@@ -117,9 +117,9 @@ class Adaptive(AbstractController):
             strikes = survey.strikes.map(
                 lambda s, r: jnp.where(r > 1, s + 1, jnp.maximum(s - 1, 0)), own
             )
-            survey = scales.observe(
-                survey._replace(strikes=strikes), old, new, point.t, dt, age, top
-            )
+            times = ivp.window(point)[0], span.start, span.end, ivp.stops[-1]
+            slope, survey = entries(ivp.slope(point)), survey._replace(strikes=strikes)
+            survey = scales.observe(survey, old, new, slope, times, top)
         ratio = once(jnp.maximum(ratio, other))
         accept = ratio <= 1
 

@@ -73,7 +73,9 @@ def march(stepper: Stepper) -> tuple[Any, Report]:
             number=carry.number + 1,
             steps=carry.steps + steps,
             floors=scales.Floors(early, late, doubted, jnp.zeros((), bool), patience),
-            due=survey.due,
+            due=survey.due.map(
+                lambda due, debt: jnp.where(debt < jnp.inf, due, jnp.inf), survey.debt
+            ),
             lost=jnp.where(overdue.any(), jnp.argmax(overdue).astype(jnp.int32), carry.lost),
             result=(answer, report._replace(earlier_steps=carry.steps, floors=used)),
         )

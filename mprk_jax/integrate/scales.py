@@ -52,6 +52,8 @@ class Survey(NamedTuple):
     back: Vec
     due: Vec
     """When it last rose from the depths, and a little later than that if it seemed amplified."""
+    debt: Vec
+    """The e-folds that it would have fallen further. It is infinite if they cannot be made up."""
 
 
 def pilot_floors(like: Vec) -> Floors:
@@ -61,7 +63,9 @@ def pilot_floors(like: Vec) -> Floors:
 
 def start_survey(y: Vec) -> Survey:
     zeros, never = y.map(lambda x: jnp.zeros_like(x, jnp.float32)), pilot_floors(y).late
-    return Survey(y.map(jnp.zeros_like), zeros, y.map(abs), never, zeros, never, never)
+    return Survey(
+        y.map(jnp.zeros_like), zeros, y.map(abs), never, zeros, never, never, y.map(jnp.zeros_like)
+    )
 
 
 def depths(top: Scalar) -> tuple[Scalar, ...]:
@@ -90,14 +94,16 @@ def fine_floors(floors: Floors, coarse: Vec, peak: Vec, top: Scalar, steps: Inte
 
 
 def observe(
-    survey: Survey, old: Vec, new: Vec, t: Scalar, dt: Scalar, age: Scalar, top: Scalar
+    survey: Survey, old: Vec, new: Vec, slope: Vec, times: tuple[Scalar, ...], top: Scalar
 ) -> Survey:
-    """The survey after a step of `dt` from `t` that ends `age` after the last stop."""
-    weight = jnp.sqrt(age - dt / 2) / jnp.where(dt > 0, dt, 1)
+    """The survey after a step. `times` are the last stop, the step's ends, and the last time."""
+    stop, t, t_next, end = times
+    dt = t_next - t
+    weight = jnp.sqrt(t - stop + dt / 2) / jnp.where(dt > 0, dt, 1)
     held, followed, safe = depths(top)
 
-    def entry(old: Array, new: Array, *seen: Array) -> tuple[Array, ...]:
-        pace, gain, seed, lowest, strikes, back, due = seen
+    def entry(old: Array, new: Array, slope: Array, *seen: Array) -> tuple[Array, ...]:
+        pace, gain, seed, lowest, strikes, back, due, debt = seen
         ratio = jnp.clip(new / jnp.maximum(old, held), 1e-9, 1e9)
         growth = jnp.log(ratio.astype(jnp.float32))
         now = growth.astype(dt.dtype) * weight
@@ -111,9 +117,12 @@ def observe(
         rises = (old < safe) & (new >= safe)
         late = t + dt * (1 + 2 / growth.astype(dt.dtype))
         due = jnp.where(rises & amplified & deep, late, due)
-        return now, gain, seed, lowest, strikes, jnp.where(rises, t, back), due
+        debt += jnp.where(old <= held * 1.01, dt * jnp.maximum(-slope, 0) / held, 0)
+        hopeless = amplified & deep & (debt * dt > 30 * growth.astype(dt.dtype) * (end - t))
+        debt = jnp.where(rises & (debt < jnp.inf), jnp.where(hopeless, jnp.inf, 0), debt)
+        return now, gain, seed, lowest, strikes, jnp.where(rises, t, back), due, debt
 
-    columns = zip(old.parts, new.parts, *(x.parts for x in survey), strict=True)
+    columns = zip(old.parts, new.parts, slope.parts, *(x.parts for x in survey), strict=True)
     return Survey(*map(Vec, zip(*(entry(*column) for column in columns), strict=True)))
 
 

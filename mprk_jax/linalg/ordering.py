@@ -28,11 +28,11 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
     """
     graph = _graph(size, rows, columns)
     left, parts = np.arange(size), []
-    while len(left) > FEW:
+    while size > FEW and len(left) > 8:
         lower = graph.tocsc()
         cost = np.diff(graph.indptr).astype(np.int64) * np.diff(lower.indptr)
         chosen = _apart(graph, cost)
-        if chosen.sum() < 0.02 * len(left):
+        if chosen.sum() < (0.02 if len(left) > FEW else 0.1) * len(left):
             break
         if (budget := budget - cost[chosen].sum()) < 0:
             return None

@@ -87,7 +87,18 @@ class Factors:
 
     def solve(self, right: Vec, scale: Vec | None = None) -> Vec:
         """`scale * (M^-1 right)`, even where the second factor alone would overflow."""
-        return (substitute if self.plan.unrolled else solve)(self, right.with_tally(None), scale)
+        method, (values, inverses) = self.plan.method, self.values
+        if right.unrolled:
+            assert isinstance(method, Elimination)
+            x = list(right.parts)
+            kernels.run_unrolled(method.substitute, x, values, lambda _: None)
+            through = Vec(tuple(x))
+        else:
+            through = Vec((solve(self, right.array),))
+        if scale is not None:  # A quotient, so that a species that gives nothing keeps it all.
+            divisors = inverses.map(jnp.reciprocal) if isinstance(method, Fronts) else self.pivots
+            inverses = scale.map(divide, divisors)
+        return inverses.map(operator.mul, through)
 
 
 def _factor_unrolled(method: Elimination, entries: Vec) -> tuple[Any, Vec]:
@@ -136,23 +147,12 @@ def eliminate(plan: Plan, given: Vec) -> tuple[Any, Vec]:
     return (values, Vec((1 / sizes,))), Vec((pivots * sizes,))
 
 
-def substitute(factors: Factors, right: Vec, scale: Vec | None) -> Vec:
-    method, (values, inverses) = factors.plan.method, factors.values
-    if isinstance(method, Fronts):
-        through = Vec((method.solve(values, right.array),))
-    elif right.unrolled:
-        x = list(right.parts)
-        kernels.run_unrolled(method.substitute, x, values, lambda _: None)
-        through = Vec(tuple(x))
-    else:
-        through = Vec((kernels.run(method, "substitute", right.array, values),))
-    if scale is not None:  # A quotient, so that a species that gives nothing keeps all, exactly.
-        inverses = scale.map(
-            divide,
-            factors.pivots if isinstance(method, Elimination) else inverses.map(jnp.reciprocal),
-        )
-    return inverses.map(operator.mul, through)
+def substitute(plan: Plan, values: Any, right: jax.Array) -> jax.Array:
+    """What passes through each species: the solution, but for a last factor of its own."""
+    if isinstance(plan.method, Fronts):
+        return plan.method.solve(values, right)
+    return kernels.run(plan.method, "substitute", right, values)
 
 
 factor = jax.custom_jvp(eliminate, nondiff_argnums=(0,))
-solve = jax.custom_jvp(substitute)
+solve = jax.custom_jvp(lambda factors, right: substitute(factors.plan, factors.values[0], right))

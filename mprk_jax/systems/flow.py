@@ -84,7 +84,7 @@ class Flow(eqx.Module):
 
         def entry(here: Array, near: Array, far: Array) -> Array:
             first, second = near - here, (far - near) - (near - here)
-            smooth = abs(second) <= 0.25 * abs(first)
+            smooth = abs(second) <= 0.25 * abs(first) + 64 * jnp.finfo(dt.dtype).eps * abs(here)
             return jnp.where(smooth, first - 0.5 * second, 0) * (dt / gap)
 
         return rates.map(entry, near, far)

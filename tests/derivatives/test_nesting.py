@@ -33,10 +33,13 @@ SYSTEMS = {
 
 
 def _diffrax(system, scheme, p, mode):
-    adjoint = diffrax.RecursiveCheckpointAdjoint() if mode == "grad" else diffrax.ForwardMode()
+    # diffrax's checkpointed loop cannot be transposed through `shard_map`, whatever the solver.
+    sharded = jax.sharding.get_abstract_mesh().manual_axes
+    reverse = diffrax.DirectAdjoint() if sharded else diffrax.RecursiveCheckpointAdjoint()
+    adjoint = reverse if mode == "grad" else diffrax.ForwardMode()
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(system.vector_field), DiffraxSolver(scheme), 0, END, END / 2, Y0 + 0 * p[0], p,
-        saveat=diffrax.SaveAt(ts=[END]), adjoint=adjoint, max_steps=4, throw=False,
+        diffrax.ODETerm(system.vector_field), DiffraxSolver(scheme), 0, END, END / 2,
+        Y0, p, saveat=diffrax.SaveAt(ts=[END]), adjoint=adjoint, max_steps=4, throw=False,
     ).ys[0]  # fmt: skip
 
 
@@ -128,4 +131,4 @@ def test_values_and_derivatives_are_those_of_each_member(case):
     values, derivatives = jax.jit(run)(k)
     expected = np.array([_differentiated(exact, mode)(x) for x in k])
     assert_close(values, expected[:, 0], atol=1e-5)
-    assert_close(derivatives, expected[:, 1], rtol=1e-3 if mode in ("jvp", "grad") else 3e-2)
+    assert_close(derivatives, expected[:, 1], rtol=1e-3 if mode in ("jvp", "grad") else 2e-2)

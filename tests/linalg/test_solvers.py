@@ -109,8 +109,9 @@ def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeyp
 def test_the_fallback_from_lu_stays_a_branch_under_vmap():
     inputs = np.ones((3, SIZE)), np.ones((3, len(DONORS))), np.ones((3, SIZE))
     jaxpr = jax.make_jaxpr(jax.vmap(SOLVERS["lu"]))(*inputs).jaxpr
-    (branch,) = [eqn for eqn in equations(jaxpr) if eqn.primitive.name == "cond"]
+    branch = [eqn for eqn in equations(jaxpr) if eqn.primitive.name == "cond"][-1]
     assert "scan" in str(branch)
+    assert "lu" not in str(branch).split()
 
 
 @pytest.mark.parametrize("unrolled", [False, True])
