@@ -4,13 +4,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test lint notebooks bench conformance
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python -m mprk_jax
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
 
 lint: $(VENV)/extra-dev
 	$(BIN)/ruff check .
@@ -25,6 +25,10 @@ notebooks: $(VENV)/extra-dev
 bench: $(VENV)/extra-bench
 	-$(BIN)/python -m pip install --quiet numbalsoda
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# SUITE is the zip of a test suite, or a folder of them.
+conformance: $(VENV)/extra-petab
+	$(BIN)/python -m conformance $(SUITE)
 
 $(VENV)/extra-%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: pass PYTHON=...")'

@@ -1,6 +1,7 @@
 """Small systems with closed forms, and the list of schemes that shared tests run over."""
 
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -60,9 +61,9 @@ def as_dense(system, size, **options):
 
 def reference_data(name):
     """A file of reference values that is not distributed with the project."""
-    path = ROOT.parent / "shared" / "data" / name
+    path = Path(os.environ.get("MPRK_DATA", "")) / name
     if not path.exists():
-        pytest.skip(f"{name} is not distributed with the project, and is not at {path.parent}")
+        pytest.skip(f"{name} is not distributed with the project: set MPRK_DATA to its folder")
     return json.loads(path.read_text())
 
 
