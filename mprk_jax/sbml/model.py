@@ -1,0 +1,226 @@
+"""`load`, and the model that it returns."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.integrate.events import Event
+from mprk_jax.sbml import document, infix, text
+from mprk_jax.sbml import expression as ex
+from mprk_jax.sbml.coefficients import Coefficients
+from mprk_jax.sbml.dynamics import Dynamics
+from mprk_jax.sbml.equations import Equations
+from mprk_jax.sbml.errors import check_id
+from mprk_jax.sbml.events import read_events
+from mprk_jax.sbml.expression import Expression, symbol
+from mprk_jax.sbml.program import Program
+from mprk_jax.sbml.run import Run, simulate
+from mprk_jax.systems.base import AbstractSystem
+
+
+def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) -> "Model":
+    """Read a model in SBML Level 2 or 3.
+
+    Args:
+        source: the path of a file, which may be compressed with gzip, or its text.
+        free: the species that may be negative. Other variables always may.
+
+    Raises:
+        Unsupported: if the model uses a feature that cannot be simulated.
+        ValueError: if it is not valid SBML.
+    """
+    if isinstance(source, bytes):
+        return Model(text.decode(source), None, free)
+    if isinstance(source, str) and (source.lstrip("\ufeff \t\r\n")[:1] in "<" or "\n" in source):
+        return Model(source, None, free)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"`source` must be a path or the text of a model, but is {source!r}.")
+    path = Path(source).expanduser().absolute()
+    try:
+        return Model(text.read(path), path, free)
+    except ValueError as error:
+        raise type(error)(f"{path.name}: {error}") from None
+
+
+class Start(NamedTuple):
+    """The variables at time 0, before any event, and the values that never change."""
+
+    y: Float[Array, " n"]
+    constants: Float[Array, " constants"]
+
+
+class Model:
+    """A model from an SBML file. `load` makes one.
+
+    Attributes:
+        ids: every id that has a value. A local parameter is "reaction.parameter".
+        species: the ids of the species.
+        names: the names that the file gives them, by id.
+        settable: the ids that can be overridden: those that no rule or rate law defines.
+        variables: the ids of the entries of the state. A species is held as its amount,
+            unless a rate rule sets its concentration.
+        free: the variables that may be negative.
+    """
+
+    def __init__(self, source: str, path: Path | None, free: Iterable[str]) -> None:
+        owner = document.parse(source, path)  # The model is freed with it.
+        model = owner.getModel()
+        self.equations = equations = Equations(model)
+        chosen = [free] if isinstance(free, str) else list(free)
+        for name in chosen:
+            check_id(name, "`free`", equations.species, "a species")
+        self._made_from = source, path, chosen
+        self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
+        events = read_events(model, equations)
+        self.dynamics = Dynamics(equations, events, self.free, lambda x: self.start(x).constants)
+        self.ids, self.species = tuple(equations.ids), equations.species
+        named = [*model.species, *model.parameters, *model.compartments, *model.reactions]
+        self.names = {x.getId(): x.getName() for x in named if x.getName()}
+        self.settable, self.variables = tuple(equations.stored), self.dynamics.variables
+        self._starter = functools.lru_cache(64)(self._plan_start)
+        self.reader = functools.cache(lambda *xs: Program(equations.running(xs)))
+
+    def __reduce__(self) -> Any:
+        return Model, self._made_from
+
+    def __repr__(self) -> str:
+        return f"Model({len(self.species)} species, {len(self.parameters)} parameters)"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters that have a value of their own, which no formula sets, by id."""
+        return dict(self.equations.parameters)
+
+    @functools.cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """What is shown by default: the species, and the parameters and sizes that vary."""
+        equations = self.equations
+        others = [x for x in self.ids if x not in equations.reactions]
+        running = equations.running(map(symbol, others))
+        varies = Coefficients().varies
+        changing = [name for name, x in zip(others, running, strict=True) if varies(x)]
+        return tuple(dict.fromkeys([*self.species, *changing] or others))
+
+    @property
+    def system(self) -> AbstractSystem:
+        """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
+        return self.dynamics.system
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events, for `solve`."""
+        return self.dynamics.events
+
+    @property
+    def y0(self) -> Float[Array, " n"]:
+        """The state at time 0, after the events that are due then."""
+        y, constants = self.start()
+        with jax.ensure_compile_time_eval():
+            return self.dynamics.begin(as_floats("y0", y), self.arguments(constants))
+
+    def start(self, values: Any = None) -> Start:
+        """The start with `values` by id, from which initial assignments are worked out again."""
+        if values is not None and not hasattr(values, "items"):
+            raise TypeError(f"Overrides must map ids to values, but are {values!r}.")
+        values = {} if values is None else dict(values.items())
+        program = self._starter(tuple(values))
+        given = [_as_value(name, x) for name, x in values.items()]
+        both = program(
+            given=np.array(given, float) if is_concrete(given) else jnp.array(given, float)
+        )
+        return Start(both[: len(self.variables)], both[len(self.variables) :])
+
+    def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
+        """The `args` of `system` and `events` that go with the constants of a `Start`."""
+        return as_floats("constants", self.dynamics.coefficients(constants=constants))
+
+    def simulate(
+        self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
+    ) -> Run:
+        """Solve from time 0, and return a `Run` with the state at each of `ts`.
+
+        `jit`, `vmap` and `grad` work on it, and a new value compiles nothing.
+
+        Args:
+            ts: output times, from 0 or later.
+            values: parameters, sizes and starting values by id, as the formulae see them.
+                Each replaces the id's own initial assignment.
+            scheme: `MPRosenbrock()` by default.
+            start: a `Start`, in place of `values`.
+            options: those of `solve`. `atol` is in the units in which formulae see each id.
+        """
+        if start is not None and values is not None:
+            raise ValueError("Pass `values` or `start`, but not both.")
+        return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
+
+    def formulae(
+        self,
+        texts: Iterable[str | float],
+        extra: Sequence[str] = (),
+        definitions: Mapping[str, str | float] | None = None,
+    ) -> Callable[..., Float[Array, "... formulae"]]:
+        """Formulae such as `"scale * (A + B)^2"`, as a function of `(t, y, constants, extra)`.
+
+        They may read the model's ids, the names `extra`, whose values are along the last axis
+        of that argument, and one another's `definitions`. Leading axes are broadcast.
+        """
+        inputs = {symbol(name): ex.entry("extra", i) for i, name in enumerate(extra)}
+        meaning = {symbol(k): x for k, x in infix.CONSTANTS.items() if k not in self.ids}
+        meaning |= {symbol(name): infix.parse(x) for name, x in (definitions or {}).items()}
+        roots = ex.expand(map(infix.parse, texts), meaning | inputs)
+        for name in ex.ids(roots):
+            check_id(name, "A formula", self.ids, "an id of the model")
+        program = Program(self.equations.running(roots))
+
+        def evaluate(t: Any, y: Any, constants: Any, extra: Any = None) -> Array:
+            more = {} if extra is None else {"extra": as_floats("extra", extra)}
+            return as_floats("y", program(t=as_floats("t", t), y=y, constants=constants, **more))
+
+        return evaluate
+
+    def _plan_start(self, names: tuple[str, ...]) -> Program:
+        equations = self.equations
+        for name in names:
+            check_id(name, "An override", self.ids, "an id of the model")
+            if name not in equations.stored:
+                raise ValueError(
+                    f"{name!r} cannot be set, because a rule or a rate law defines it."
+                )
+        given = {name: ex.entry("given", i) for i, name in enumerate(names)}
+        stored = [equations.stored[name] for name in equations.states + equations.constants]
+        roots = equations.at_start(stored, given)
+        count = len(equations.states)
+        needed = roots[:count] + [roots[count + i] for i in sorted(self.dynamics.reads)]
+        if missing := [name.partition(" ")[0] for name in ex.ids(needed)]:
+            raise ValueError(
+                f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
+                "file, or pass it as an override."
+            )
+        unknown: dict[Expression, Expression] = {
+            symbol(x): ex.number(math.nan) for x in ex.ids(roots)
+        }
+        return Program([ex.ZERO] * (not count) + ex.replace(roots, unknown))
+
+
+def _signed(equations: Equations) -> set[str]:
+    """The variables that are not species, or that the file itself starts below zero."""
+    starts = equations.at_start([equations.stored[x] for x in equations.states], {})
+    pairs = zip(equations.states, starts, strict=True)
+    negative = {name for name, x in pairs if x.operation == "number" and x.value < 0}
+    return negative | set(equations.states).difference(equations.species)
+
+
+def _as_value(name: str, value: Any) -> Any:
+    if isinstance(value, str | bytes) or np.ndim(value) or value is None:
+        raise ValueError(f"The value of {name!r} must be a single number, but is {value!r}.")
+    return float(value) if is_concrete(value) else value
