@@ -2,7 +2,7 @@
 
 from mprk_jax import analysis, problems
 from mprk_jax.ensemble import ensemble
-from mprk_jax.fit import Fit, fit
+from mprk_jax.fitting.fit import Fit, fit
 from mprk_jax.integrate.solution import Solution
 from mprk_jax.integrate.solve import solve
 from mprk_jax.integrate.status import SolveError, Status

@@ -1,1 +1,1 @@
-"""The parts of `fit`: its objective, its descent and its standard errors."""
+"""`fit` and its parts: what it minimises, how, and how well the result is determined."""

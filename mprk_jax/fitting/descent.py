@@ -5,109 +5,117 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from mprk_jax.core.tracing import select
-from mprk_jax.core.vector import Flag, Scalar
-from mprk_jax.fitting.objective import FEW, Evaluation, Free, Objective
-from mprk_jax.fitting.uncertainty import is_stationary
+from mprk_jax.core.vector import Flag
+from mprk_jax.fitting import escape, methods
+from mprk_jax.fitting.local import Local, survey
+from mprk_jax.fitting.objective import AbstractObjective, Evaluation
+from mprk_jax.fitting.space import Point
 from mprk_jax.integrate.status import Integer
 
-MAX_TRIALS = 25
-MAX_LOG_STEP = 2.0
-_LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
+PATIENCE = 25
+"""Fruitless trials before giving up. Near a minimum the solver's error outweighs any gain."""
 
-
-class Search(NamedTuple):
-    """A bracket on the length of the step along `direction`."""
-
-    direction: Free
-    length: Scalar
-    low: Scalar
-    high: Scalar
-    trials: Integer
+PATIENCE_WHEN_STATIONARY = 4
 
 
 class State(NamedTuple):
+    """A descent from `origin`, which goes on to check its end, and resumes if that finds lower.
+
+    Attributes:
+        trial: the point to evaluate next.
+        steps: accepted points, less the first. It is -1 if the loss is not finite at `origin`.
+        idle: trials since the last that gained anything.
+        unbeaten: whether the check ended and found nothing lower.
+    """
+
+    origin: Point
+    trial: Point
     here: Evaluation
     best: Evaluation
-    search: Search
+    local: Local
     memory: Any
+    check: escape.Check
     steps: Integer
-    """Accepted points, less the first."""
+    idle: Integer
     history: Float[Array, " steps"]
-    restarted: Flag
+    checking: Flag
+    unbeaten: Flag
     done: Flag
 
 
-def _search(direction: Free, length: Any) -> Search:
-    zero = jnp.zeros((), direction.dtype)
-    return Search(direction, length + zero, zero, zero + jnp.inf, jnp.int32(0))
+@eqx.filter_jit
+def begin(objective: AbstractObjective, optimizer: Any, values: Array, max_steps: int) -> State:
+    """A state whose first trial has the parameters `values`."""
+    space = objective.space
+    point = jnp.clip(space.point(values), *space.box)
+    method, with_jacobian = methods.choose(optimizer, len(point))
+    terms, infinite = jnp.zeros(objective.size(), point.dtype), jnp.array(jnp.inf, point.dtype)
+    jacobian = jnp.zeros((len(terms), len(point)), point.dtype) if with_jacobian else None
+    here = Evaluation(point, infinite, jnp.zeros_like(point), terms, jacobian)
+    kinds = eqx.filter_eval_shape(survey, objective, here, point)
+    local = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), kinds)
+    check = eqx.filter_eval_shape(escape.begin, space, point, point)
+    check = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), check)
+    memory, no = method.begin(objective, point), jnp.array(False)
+    counts, history = (jnp.int32(-1), jnp.int32(0)), jnp.full(max_steps + 1, infinite)
+    state = State(point, point, here, here, local, memory, check, *counts, history, no, no, no)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
 @eqx.filter_jit
-def begin(objective: Objective, optimizer: Any, max_steps: int) -> State:
-    """A state whose first trial is the starting point."""
-    free, data = objective.first, len(objective.sigma)
-    zeros, infinite = jnp.zeros_like(free), jnp.array(jnp.inf, free.dtype)
-    jacobian = jnp.zeros((data, len(free)), free.dtype) if len(free) <= FEW else None
-    here = Evaluation(free, infinite, zeros, jnp.zeros(data, free.dtype), jacobian)
-    memory = _LBFGS.init(free) if optimizer is None else optimizer.init(objective.unflatten(free))
-    history, no = jnp.full(max_steps + 1, infinite), jnp.array(False)
-    return State(here, here, _search(zeros, 1), memory, jnp.int32(-1), history, no, no)
+def descend(objective: AbstractObjective, optimizer: Any, state: State, trials: Integer) -> State:
+    """Go on for at most so many `trials`."""
+    space, max_steps = objective.space, len(state.history) - 1
+    method, with_jacobian = methods.choose(optimizer, len(state.origin))
 
+    def examine(state: State, trial: Evaluation) -> tuple[State, Flag]:
+        check, lower = escape.advance(state.check, space, state.here, state.local, trial)
+        resume = lower & (state.steps < max_steps)
+        return state._replace(
+            trial=escape.next_point(check, state.here, state.local),
+            check=check,
+            unbeaten=check.over & ~lower,
+            done=(check.over | lower) & ~resume,
+        ), resume
 
-@eqx.filter_jit
-def descend(objective: Objective, optimizer: Any, state: State, until: Integer) -> State:
-    """Go on to step `until`. `optimizer=None` is L-BFGS with a weak Wolfe line search."""
+    def step(state: State, trial: Evaluation) -> State:
+        fresh = state.checking | (state.steps < 0)
+        moved, memory = method.judge(state.memory, state.here, trial)
+        moved = trial.finite & (moved | fresh)
+        memory = select(fresh, method.begin(objective, trial.point), memory)
+        here, steps = select(moved, trial, state.here), state.steps + moved
+        best = select(here.loss < state.best.loss, here, state.best)
+        history = jnp.where(jnp.arange(max_steps + 1) >= steps, here.loss, state.history)
 
-    def propose(at: Evaluation, memory: Any) -> tuple[Search, Any]:
-        if optimizer is None:
-            direction, memory = _LBFGS.update(at.gradient, memory, at.free)
-            longest = jnp.max(jnp.where(objective.positive, abs(direction), 0))
-            return _search(direction, jnp.minimum(1, MAX_LOG_STEP / longest)), memory
+        gained = moved
+        if isinstance(method, methods.GaussNewton):  # The others may crawl and then recover.
+            gained &= fresh | (state.here.loss - here.loss > state.local.negligible / 100)
+        idle = jnp.where(gained, 0, state.idle + 1)
+        patience = jnp.where(state.local.stationary, PATIENCE_WHEN_STATIONARY, PATIENCE)
+        spent = (idle >= patience) | (steps >= max_steps) | (steps < 0)
+        here = select(spent, best, here)
+        local = survey(objective, here, state.origin)
+        point, memory = method.propose(memory, objective, here, local, moved)
 
-        def sse(tree: Any) -> Scalar:
-            return jnp.sum(objective.residuals(ravel_pytree(tree)[0]) ** 2)
-
-        gradient, free = objective.unflatten(at.gradient), objective.unflatten(at.free)
-        updates, memory = optax.with_extra_args_support(optimizer).update(
-            gradient, memory, free, value=at.sse, grad=gradient, value_fn=sse
-        )
-        return _search(ravel_pytree(updates)[0], 1), memory
-
-    def try_point(state: State) -> State:
-        here, best, search, memory, steps, history, restarted, _ = state
-        trial = objective.evaluate(here.free + search.length * search.direction)
-        good = jnp.isfinite(trial.sse) & jnp.all(jnp.isfinite(trial.gradient))
-        accept = good
-        if optimizer is None:
-            slope = here.gradient @ search.direction
-            good &= trial.sse < here.sse + 1e-4 * search.length * jnp.minimum(slope, 0)
-            flatter = trial.gradient @ search.direction >= 0.9 * slope
-            accept = good & (flatter | (search.trials >= 3))
-        low = jnp.where(good, search.length, search.low)
-        high = jnp.where(good, search.high, search.length)
-        length = jnp.where(high < jnp.inf, (low + high) / 2, 2 * low)
-        search = Search(search.direction, length, low, high, search.trials + 1)
-
-        here = select(accept, trial, here)
-        # Near the minimum the solver's error outweighs any gain, so give up sooner.
-        patience = jnp.where(is_stationary(objective, here), 4, MAX_TRIALS)
-        stalled = ~accept & ((search.trials >= patience) | (steps < 0))
-        restart = stalled & ~restarted & (patience == MAX_TRIALS) & (steps > 0)
-        if optimizer is None:
-            memory = select(restart, _LBFGS.init(here.free), memory)
-        search, memory = select(accept | restart, propose(here, memory), (search, memory))
-
-        best = select(here.sse < best.sse, here, best)
-        steps += accept
-        history = jnp.where(jnp.arange(len(history)) >= steps, here.sse, history)
-        done = (stalled & ~restart) | is_stationary(objective, here, strictness=1e3)
+        stop = spent | (local.finished & (here.loss <= best.loss + local.negligible))
+        # Without the Jacobian the test is rough, and the report will make a better one.
+        checking = stop & (steps >= 0) & (local.stationary if with_jacobian else local.responds)
+        check = escape.begin(space, here.point, local.scales)
+        point = jnp.where(checking, escape.next_point(check, here, local), point)
         return State(
-            here, best, search, memory, steps, history, ~accept & (restarted | restart), done
-        )
+            state.origin, point, here, best, local, memory, check, steps, idle, history,
+            checking, jnp.array(False), stop & ~checking,
+        )  # fmt: skip
 
-    return jax.lax.while_loop(lambda state: ~state.done & (state.steps < until), try_point, state)
+    def try_point(carry: tuple[State, Integer]) -> tuple[State, Integer]:
+        state, left = carry
+        trial = objective.evaluate(jnp.clip(state.trial, *space.box), with_jacobian)
+        state, descending = jax.lax.cond(
+            state.checking, examine, lambda state, _: (state, jnp.array(True)), state, trial
+        )
+        return jax.lax.cond(descending, step, lambda state, _: state, state, trial), left - 1
+
+    return jax.lax.while_loop(lambda c: ~c[0].done & (c[1] > 0), try_point, (state, trials))[0]

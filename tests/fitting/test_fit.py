@@ -7,14 +7,8 @@ import pytest
 import scipy.optimize
 
 import mprk_jax as mj
+from tests.fitting.curves import DATA, TS, curve
 from tests.models import DECAY, assert_close
-
-TS = np.linspace(0, 3, 12)
-DATA = 2 * np.exp(-0.7 * TS) + 0.02 * np.random.default_rng(0).normal(size=12)
-
-
-def curve(p):
-    return p["size"] * jnp.exp(-p["rate"] * TS)
 
 
 def fit_measurements(data, start):
@@ -90,7 +84,7 @@ def test_vmap_over_starts_and_data_with_a_signed_parameter():
 def test_progress(capsys):
     result = mj.fit(curve, {"size": 1, "rate": 1}, DATA, optimizer=optax.lbfgs(), progress=True)
     assert result.converged
-    assert "sse=" in capsys.readouterr().err
+    assert "loss=" in capsys.readouterr().err
 
 
 class NeuralFlux(eqx.Module):
@@ -126,6 +120,13 @@ def test_a_neural_flux_is_learned_and_stays_positive_and_conservative():
         ({"observed": np.nan * DATA}, "not all missing"),
         ({"sigma": 0.0}, "`sigma` must be positive"),
         ({"sigma": np.ones(3)}, "`sigma` does not match"),
+        ({"bounds": (2, 3)}, r"within the bounds, but params\['rate'\] is 1"),
+        ({"bounds": (3, 0.5)}, "in that order"),
+        ({"bounds": {"speed": (0, 1)}}, "`bounds` names 'speed'"),
+        ({"bounds": {"rate": 2}}, r"must be \(lower, upper\)"),
+        ({"starts": 0}, "`starts` must be a whole number"),
+        ({"starts": {"size": [1, 2], "rate": [1]}}, "one more axis"),
+        ({"starts": {"size": [1, 2], "rate": [1, -1]}}, r"starts\['rate'\] is -1"),
         ({"optimizer": optax.adam}, "`optimizer`"),
         ({"model": lambda p: jnp.nan * curve(p)}, "not finite at the starting"),
     ],

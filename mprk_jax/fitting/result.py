@@ -1,0 +1,153 @@
+"""What `fit` returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mprk_jax.core.optional import import_extra
+from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.fitting import plots
+from mprk_jax.fitting.profile import Optimum, Profile, profiles
+from mprk_jax.fitting.space import flatten, names_of
+from mprk_jax.integrate.status import Integer
+
+
+class Starts(eqx.Module):
+    """Where each start ended, the best first. `len` counts them, and an index picks one.
+
+    Attributes:
+        initial: the starting parameters, with one more axis in front.
+        params: those at the end, likewise.
+        loss, sse, log_likelihood, converged, steps: as in `Fit`. The first three are NaN for a
+            start at which the model failed.
+    """
+
+    initial: Any
+    params: Any
+    loss: Float[Array, " starts"]
+    sse: Float[Array, " starts"]
+    log_likelihood: Float[Array, " starts"]
+    converged: Bool[Array, " starts"]
+    steps: Int[Array, " starts"]
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    def __getitem__(self, index: Any) -> "Starts":
+        return jax.tree.map(lambda x: x[index], self)
+
+    def __iter__(self) -> Any:
+        return (self[index] for index in range(len(self)))
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the sorted losses. A level run is an optimum found again. Returns the axes."""
+        return plots.ends(np.asarray(self.loss), np.asarray(self.converged), ax)
+
+    def to_dataframe(self) -> Any:
+        """One row for each start, with its scores and then its parameters."""
+        pandas = import_extra("pandas", "pandas")
+        scores = ("loss", "sse", "log_likelihood", "converged", "steps")
+        left = pandas.DataFrame({name: np.asarray(getattr(self, name)) for name in scores})
+        values = np.asarray(jax.vmap(flatten)(self.params))
+        return pandas.concat(
+            [left, pandas.DataFrame(values, columns=names_of(self[0].params))], axis=1
+        )
+
+
+class Source:
+    """The model and the data of a fit. They stay behind when it is pickled."""
+
+    def __init__(self, optimum: Optimum | None = None) -> None:
+        self.optimum = optimum
+
+    def __reduce__(self) -> Any:
+        return Source, ()
+
+
+class Fit(eqx.Module):
+    """The result of `fit`.
+
+    `plot`, `profile` and `intervals` run the model again. They need the `Fit` as it was
+    returned, from outside `jit` and `vmap`.
+
+    Attributes:
+        params: the best parameters found.
+        sse: their weighted sum of squares.
+        stderr: standard errors, shaped like `params` and in their units. One is infinite
+            if the data do not determine it. Above 256 parameters all are NaN.
+        converged: whether `params` is a local minimum, and not a saddle or a plateau.
+        history: the loss at the start and after each step. Under `jit` or `vmap` its last
+            value is repeated up to `max_steps`.
+        steps: the number of steps taken.
+        loss: what was minimised: `sse`, or for PEtab the negative log of the posterior.
+        log_likelihood: without priors. With no `sigma`, it is for the likeliest one.
+        starts: the end of every start.
+    """
+
+    params: Any
+    sse: Scalar
+    stderr: Any
+    converged: Flag
+    history: Float[Array, " steps"]
+    steps: Integer
+    loss: Scalar
+    log_likelihood: Scalar
+    starts: Starts
+
+    @property
+    def determined(self) -> Any:
+        """For each parameter, whether the data determine it."""
+        return jax.tree.map(jnp.isfinite, self.stderr)
+
+    def _keep(self, optimum: Optimum) -> "Fit":
+        """Hold the model outside the pytree, so that a `Fit` stays a tree of arrays."""
+        object.__setattr__(self, "_source", Source(optimum))
+        return self
+
+    def _optimum(self) -> Optimum:
+        optimum = getattr(self, "_source", Source()).optimum
+        if optimum is None:
+            raise ValueError(
+                "This `Fit` has passed through jit, vmap, a tree map or a file, and has lost its "
+                "model. Call `fit` again outside those, starting from its `params`."
+            )
+        return optimum
+
+    def _indices(self, names: Sequence[str | int]) -> list[int]:
+        known = names_of(self.params)
+        for name in names:
+            if name not in known and name not in range(len(known)):
+                raise ValueError(f"There is no parameter {name!r}. They are {', '.join(known)}.")
+        return [known.index(name) if isinstance(name, str) else name for name in names]
+
+    def profile(self, name: str | int, level: float = 0.95) -> Profile:
+        """The profile likelihood of one parameter, by its name (`"k"`, `"k[0]"`) or place."""
+        return profiles(self._optimum(), self._indices([name]), level)[0]
+
+    def intervals(self, level: float = 0.95) -> Any:
+        """Profile-likelihood intervals, shaped like `params` with a last axis (lower, upper).
+
+        An end that the data do not set is the parameter's bound, which may be 0 or infinite.
+        """
+        optimum = self._optimum()
+        found = profiles(optimum, list(range(len(optimum.values))), level)
+        ends = jnp.asarray([p.interval for p in found], optimum.values.dtype)
+        return jax.vmap(optimum.objective.space.unflatten, 1, -1)(ends)
+
+    def plot(self, *, axes: Any = None) -> list[Any]:
+        """Draw the data as dots and the model as lines, a panel for each output.
+
+        Returns the axes.
+        """
+        return plots.against_data(self._optimum().objective.curves(self.params), axes)
+
+    def to_dataframe(self) -> Any:
+        """One row for each parameter, with its `estimate` and `stderr`."""
+        columns = {"estimate": flatten(self.params), "stderr": flatten(self.stderr)}
+        pandas = import_extra("pandas", "pandas")
+        return pandas.DataFrame(jax.tree.map(np.asarray, columns), index=names_of(self.params))

@@ -1,0 +1,221 @@
+"""A pytree of parameters as one flat vector within bounds."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.fitting.labels import as_mapping
+
+Point = Float[Array, " parameters"]
+"""The parameters as the optimiser sees them: logarithms of those that are positive."""
+
+SPREAD = 100.0
+"""Where there is no bound, random starts lie within this factor of the parameters given."""
+
+
+class Space(eqx.Module):
+    """The parameters given, which are positive, and their bounds in their own units."""
+
+    start: Any
+    positive: Bool[Array, " parameters"]
+    lower: Float[Array, " parameters"]
+    upper: Float[Array, " parameters"]
+
+    @classmethod
+    def of(cls, params: Any, positive: Any, bounds: Any) -> "Space":
+        start = _as_parameters(as_mapping(params))
+        if not sum(x.size for x in jax.tree.leaves(_floats(start))):
+            raise ValueError("`params` holds no numbers to fit.")
+        with jax.ensure_compile_time_eval():
+            lower, upper = (spread("bounds", end, start) for end in _as_ends(bounds, start))
+            signed = (lower < 0) & (lower > -jnp.inf)
+            flags = (spread("positive", as_mapping(positive), start) != 0) & ~signed
+            space = cls(start, flags, jnp.where(flags, jnp.maximum(lower, 0), lower), upper)
+            space._require("bounds", lower, lower <= upper, "(lower, upper), in that order")
+        return space
+
+    def _require(self, name: str, values: Array, holds: Array, what: str) -> None:
+        if is_concrete((values, holds)) and not np.all(holds):
+            index = tuple(np.argwhere(~np.asarray(holds))[0])
+            entry = f"{name}{_labels(self.start, jax.tree_util.keystr)[index[-1]]}"
+            raise ValueError(f"`{name}` must be {what}, but {entry} is {values[index]}.")
+
+    def check(self, name: str, values: Float[Array, "... parameters"]) -> None:
+        """Raise if a fit cannot start from `values`."""
+        with jax.ensure_compile_time_eval():
+            self._require(name, values, jnp.isfinite(values), "finite")
+            advice = "above 0 (pass `positive=False` for ones of either sign)"
+            self._require(name, values, (values > 0) | ~self.positive, advice)
+            inside = (values >= self.lower) & (values <= self.upper)
+            self._require(name, values, inside, "within the bounds")
+
+    @property
+    def box(self) -> tuple[Point, Point]:
+        return self.point(self.lower), self.point(self.upper)
+
+    def point(self, values: Array) -> Point:
+        return jnp.where(self.positive, jnp.log(jnp.where(self.positive, values, 1)), values)
+
+    def values(self, point: Point) -> Array:
+        """The parameters in their own units. A point on a bound gives that bound exactly."""
+        values = jnp.where(self.positive, jnp.exp(jnp.where(self.positive, point, 0)), point)
+        low, high = self.box
+        exact = jnp.where(point <= low, self.lower, jnp.where(point >= high, self.upper, values))
+        return values + jax.lax.stop_gradient(exact - values)
+
+    def unflatten(self, flat: Array) -> Any:
+        """`flat` in the shape of the parameters, with `None` for what is not fitted."""
+        return ravel_pytree(_floats(self.start))[1](flat)
+
+    def params(self, point: Point) -> Any:
+        return eqx.combine(self.unflatten(self.values(point)), self.start)
+
+    def starts(self, starts: Any, key: Any) -> Float[Array, "starts parameters"]:
+        """The values to start from: those given, then random ones, or else `starts` itself."""
+        with jax.ensure_compile_time_eval():
+            given = flatten(self.start)[None]
+            if starts is not None and not isinstance(starts, numbers.Number):
+                return self._as_rows(starts)
+            self.check("params", given)
+            if starts is None or count_of(starts) == 1:
+                return given
+            return jnp.concatenate([given, self._draw(count_of(starts) - 1, as_key(key))])
+
+    def _as_rows(self, starts: Any) -> Float[Array, "starts parameters"]:
+        wanted = _floats(self.start)
+        starts = as_mapping(starts)
+        if eqx.is_array(wanted):
+            starts = as_floats("starts", starts)
+        elif isinstance(starts, Mapping):
+            starts = as_arrays("starts", dict(starts))
+        rows = _floats(_as_parameters(starts))
+        shapes = [x.shape for x in jax.tree.leaves(rows)]
+        count = shapes[0][:1] if shapes else ()
+        alike = jax.tree.structure(rows) == jax.tree.structure(wanted) and count > (0,)
+        if not alike or shapes != [count + x.shape for x in jax.tree.leaves(wanted)]:
+            raise ValueError(
+                "`starts` must be a count, or be like `params` with one more axis in front, but "
+                f"has shapes {jax.tree.map(jnp.shape, rows)}."
+            )
+        values = jax.vmap(flatten)(rows).astype(self.lower.dtype)
+        self.check("starts", values)
+        return values
+
+    def _draw(self, count: int, key: Array) -> Float[Array, "count parameters"]:
+        centre, (low, high) = self.point(flatten(self.start)), self.box
+        reach = jnp.where(self.positive, np.log(SPREAD), jnp.where(centre == 0, 1, 2 * abs(centre)))
+        low = jnp.where(jnp.isfinite(low), low, centre - reach)
+        high = jnp.where(jnp.isfinite(high), high, centre + reach)
+        shape = (count, len(centre))
+        return self.values(jax.random.uniform(key, shape, centre.dtype, low, high))
+
+
+def names_of(params: Any) -> list[str]:
+    """A label for each number in `params`, such as `k[0]`."""
+    labels = _labels(params, lambda path: jax.tree_util.keystr(path, simple=True, separator="."))
+    return [label or "params" for label in labels]
+
+
+def _labels(params: Any, spell: Any) -> list[str]:
+    return [
+        spell(path) + (str(list(index)) if index else "")
+        for path, x in jax.tree.leaves_with_path(_floats(params))
+        for index in np.ndindex(x.shape)
+    ]
+
+
+def count_of(starts: Any) -> int:
+    if not isinstance(starts, numbers.Integral) or starts < 1:
+        raise ValueError(f"`starts` must be a whole number from 1, but is {starts!r}.")
+    return int(starts)
+
+
+def as_key(key: Any) -> Array:
+    """A JAX key, from one or from a seed."""
+    if key is None or isinstance(key, numbers.Integral):
+        return jax.random.key(int(key or 0))
+    if not eqx.is_array(key):
+        raise TypeError(f"`key` must be one such as jax.random.key(0), but is {key!r}.")
+    return key
+
+
+def _floats(tree: Any) -> Any:
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
+def flatten(tree: Any) -> Array:
+    return ravel_pytree(_floats(tree))[0]
+
+
+def _as_parameters(params: Any) -> Any:
+    """Numbers as float arrays. Of a module, only the arrays are parameters."""
+
+    def convert(x: Any) -> Any:
+        number = eqx.is_array_like(x) and not isinstance(x, bool)
+        return as_floats("params", x) if number else x
+
+    return jax.tree.map(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
+
+
+def _as_ends(bounds: Any, start: Any) -> tuple[Any, Any]:
+    """The lower and the upper bounds, each as a prefix of `start`."""
+    bounds = as_mapping(bounds)
+    if isinstance(bounds, Mapping):
+        pairs = {name: _as_pair(pair) for name, pair in bounds.items()}
+        ends = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+    else:
+        ends = [as_mapping(end) for end in _as_pair((None, None) if bounds is None else bounds)]
+
+    def complete(end: Any, branch: Any, default: float) -> Any:
+        if not isinstance(end, Mapping):
+            return default if end is None else end
+        if unknown := [
+            name for name in end if not isinstance(branch, Mapping) or name not in branch
+        ]:
+            raise ValueError(f"`bounds` names {unknown[0]!r}, which is not a key of `params`.")
+        return {name: complete(end.get(name), branch[name], default) for name in branch}
+
+    return complete(ends[0], start, -np.inf), complete(ends[1], start, np.inf)
+
+
+def _as_pair(pair: Any) -> tuple[Any, Any]:
+    try:
+        lower, upper = pair
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`bounds` must be (lower, upper), or map names to such pairs, but has {pair!r}."
+        ) from None
+    return lower, upper
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """A pytree of float arrays, in which a list counts as one array."""
+    return jax.tree.map(lambda x: as_floats(name, x), tree, is_leaf=lambda x: isinstance(x, list))
+
+
+def spread(name: str, prefix: Any, tree: Any) -> Array:
+    """Broadcast `prefix` over the float arrays of `tree`, and flatten it."""
+
+    def fill(value: Any, branch: Any) -> Any:
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape), _floats(branch)
+        )
+
+    def descend(prefix: Any, tree: Any) -> Any:
+        if eqx.is_array(tree) or jax.tree_util.all_leaves([prefix]):
+            return fill(prefix, tree)
+        return jax.tree.map(descend, prefix, tree, is_leaf=lambda x: x is not prefix)
+
+    try:
+        return flatten(descend(prefix, tree))
+    except ValueError as error:
+        raise ValueError(f"`{name}` does not match what it describes: {error}") from error
