@@ -88,7 +88,7 @@ class Space(eqx.Module):
             self.check("params", given)
             if starts is None or count_of(starts) == 1:
                 return given
-            return jnp.concatenate([given, self._draw(count_of(starts) - 1, as_key(key))])
+            return jnp.concatenate([given, self.draw(count_of(starts) - 1, as_key(key))])
 
     def _as_rows(self, starts: Any) -> Float[Array, "starts parameters"]:
         wanted = _floats(self.start)
@@ -110,7 +110,7 @@ class Space(eqx.Module):
         self.check("starts", values)
         return values
 
-    def _draw(self, count: int, key: Array) -> Float[Array, "count parameters"]:
+    def draw(self, count: int, key: Array) -> Float[Array, "count parameters"]:
         centre, (low, high) = self.point(flatten(self.start)), self.box
         reach = jnp.where(self.positive, np.log(SPREAD), jnp.where(centre == 0, 1, 2 * abs(centre)))
         low = jnp.where(jnp.isfinite(low), low, centre - reach)

@@ -1,0 +1,45 @@
+"""The measurements and the model as curves: a panel for each observable."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from mprk_jax.fitting.plots import Curve
+from mprk_jax.petab.measurements import Measurement
+from mprk_jax.petab.observables import Observable
+
+POINTS = 100
+
+
+def curves(
+    measurements: list[Measurement],
+    observables: Mapping[str, Observable],
+    predict: Callable[[list[Measurement]], tuple[np.ndarray, np.ndarray]],
+) -> list[Curve]:
+    """A curve for each set of rows that differ only in their time, value and noise."""
+    series: dict[object, list[int]] = {}
+    for i, x in enumerate(measurements):
+        own = observables[x.observable].placeholders["observableParameters"]
+        key = x.observable, x.experiment, x.time == np.inf, *map(x.overrides.get, own)
+        series.setdefault(key, []).append(i)
+    times, data = np.array([(x.time, x.value) for x in measurements]).T
+    rows, lines = list(measurements), []
+    for places in series.values():
+        ts = np.unique(times[places])
+        ts = np.union1d(ts, np.linspace(0, ts[-1], POINTS)) if len(ts) > 1 else ts
+        lines.append((ts, slice(len(rows), len(rows) + len(ts))))
+        rows += [measurements[places[0]]._replace(time=t) for t in ts.tolist()]
+    values, widths = predict(rows)
+
+    found = []
+    for places, (ts, line) in zip(series.values(), lines, strict=True):
+        name, (condition, before) = measurements[places[0]][1:3]
+        label = f"{condition} after {before}" if before else condition
+        scale, axis, xs = observables[name].scale, "time", times[places]
+        bars = widths[places]
+        if scale:
+            bars = data[places] * abs(np.expm1(np.outer([-scale, scale], bars)))
+        if ts[0] == np.inf:
+            name, axis, xs, ts = f"{name} at rest", "steady state", np.zeros(len(xs)), np.zeros(1)
+        found.append(Curve(name, label, axis, xs, data[places], bars, ts, values[line], scale > 0))
+    return found

@@ -1,0 +1,115 @@
+"""The measurement table, and the way from the model's states to each row's value and noise."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mprk_jax.petab.conditions import Conditions, Experiment, Setting
+from mprk_jax.petab.observables import Observable
+from mprk_jax.petab.parameters import Parameters
+from mprk_jax.petab.tables import Row
+from mprk_jax.sbml import expression as ex
+from mprk_jax.sbml.expression import Expression
+from mprk_jax.sbml.program import Program
+
+
+class Measurement(NamedTuple):
+    row: Row
+    observable: str
+    experiment: Experiment
+    time: float
+    value: float
+    overrides: dict[Expression, Expression]
+
+
+def read(
+    row: Row, observables: Mapping[str, Observable], conditions: Conditions, parameters: Parameters
+) -> Measurement:
+    name = row.cell("observableId").member(observables, "an id of the observable table")
+    during, before = row.cell("simulationConditionId"), row.cell("preequilibrationConditionId")
+    cells = [during] if before.blank and before.text not in conditions.rows else [during, before]
+    ids = [cell.member(conditions.rows, "an id of the condition table") for cell in cells]
+    time, value = row.cell("time").number(finite=False), row.cell("measurement").number()
+    if time < 0:
+        raise row.cell("time").mistake(f"the model starts at time 0, but this is {time:g}.")
+    if observables[name].scale and value <= 0:
+        raise row.cell("measurement").mistake(
+            f"{name!r} is compared by its logarithm, so it must be above 0, but is {value:g}."
+        )
+    overrides = {}
+    for column, placeholders in observables[name].placeholders.items():
+        cell = row.cell(column)
+        values = [parameters.value(part) for part in cell.parts()]
+        if len(values) != len(placeholders):
+            raise cell.mistake(
+                f"the formulae of {name!r} take {len(placeholders)} of these, with semicolons "
+                f"between them, but the cell has {len(values)}."
+            )
+        overrides |= dict(zip(placeholders, values, strict=True))
+    return Measurement(row, name, Experiment(*ids), time, value, overrides)
+
+
+class _Group(NamedTuple):
+    """The rows of one observable, and its formulae in `t`, `y` and `given`."""
+
+    rows: Int[np.ndarray, " rows"]
+    formulae: Program
+    given: Int[np.ndarray, "rows names"]
+
+
+class Readout:
+    """Evaluates each observable once, on all of its rows together."""
+
+    def __init__(
+        self,
+        measurements: list[Measurement],
+        observables: Mapping[str, Observable],
+        conditions: Conditions,
+        settings: Mapping[Experiment, Setting],
+    ) -> None:
+        def value(leaf: Expression, x: Measurement) -> Expression:
+            if leaf in x.overrides:
+                return x.overrides[leaf]
+            if leaf.operation == "id":
+                return conditions.output(x.experiment.condition, leaf.value)
+            return settings[x.experiment].constants[leaf.value[1]]
+
+        places: dict[str, list[int]] = {}
+        for i, x in enumerate(measurements):
+            places.setdefault(x.observable, []).append(i)
+        pool, self._groups = {ex.ZERO: 0}, []
+        for name, rows in places.items():
+            formulae = observables[name].formulae
+            leaves = [x for x in ex.nodes(formulae) if _is_given(x)]
+            given = np.zeros((len(rows), len(leaves)), int)
+            for i, j in np.ndindex(given.shape):
+                found = value(leaves[j], measurements[rows[i]])
+                if found not in pool:
+                    conditions.require(measurements[rows[i]].experiment.condition, [found])
+                given[i, j] = pool.setdefault(found, len(pool))
+            inputs = {leaf: ex.entry("given", j) for j, leaf in enumerate(leaves)}
+            self._groups.append(_Group(np.array(rows), Program(ex.replace(formulae, inputs)), given))
+        self._pool, self._times = Program(pool), np.array([x.time for x in measurements])
+        self._order = np.argsort(np.concatenate([group.rows for group in self._groups]))
+
+    def __call__(
+        self,
+        p: Float[Array, " estimated"],
+        states: Float[Array, "outputs n"],
+        places: Int[np.ndarray, " rows"],
+    ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+        """Each row's simulated value and width of noise, from the state in its place."""
+        pool = jnp.asarray(self._pool(p=p), p.dtype)
+        both = [
+            formulae(t=self._times[rows].astype(p.dtype), y=states[places[rows]], given=pool[given])
+            for rows, formulae, given in self._groups
+        ]
+        values, widths = jnp.concatenate(both)[self._order].T.astype(p.dtype)
+        return values, widths
+
+
+def _is_given(x: Expression) -> bool:
+    return x.operation == "id" or (x.operation == "input" and x.value[0] == "constants")

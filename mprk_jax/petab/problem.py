@@ -1,0 +1,255 @@
+"""`load`, and the problem that it returns."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.optional import import_extra
+from mprk_jax.core.tracing import is_concrete
+from mprk_jax.core.vector import Scalar
+from mprk_jax.fitting.fit import Fit, minimise
+from mprk_jax.fitting.labels import as_mapping
+from mprk_jax.fitting.plots import Curve
+from mprk_jax.fitting.space import Space, as_key, count_of
+from mprk_jax.integrate.status import never_throw
+from mprk_jax.petab import files, measurements, observables
+from mprk_jax.petab.conditions import Conditions
+from mprk_jax.petab.curves import curves
+from mprk_jax.petab.parameters import Parameters
+from mprk_jax.petab.posterior import Noise, Posterior, Priors, Rows
+from mprk_jax.petab.simulation import Options, Simulation
+from mprk_jax.petab.tables import suggest
+from mprk_jax.sbml import expression as ex
+
+RTOL = 1e-8
+MAX_DIRECTIONS = 32
+"""With more, the gradient of the likelihood is left to the adjoint of `solve`."""
+
+_OPTIONS = ("scheme", "rtol", "atol", "max_dt", "max_steps", "breaks", "throw")
+
+
+def load(source: Any, *, free: Iterable[str] = ()) -> "Problem":
+    """Read a problem in PEtab format version 1.
+
+    Args:
+        source: the path of its YAML file, or a `petab.v1.Problem`.
+        free: the species that may be negative.
+
+    Raises:
+        mprk_jax.sbml.Unsupported: for another version, or a model that cannot be simulated.
+        ValueError: for a mistake, with its file, row and column.
+    """
+    return Problem(files.read(source, free))
+
+
+class Problem:
+    """A model, its experiments and their measurements. `load` makes one.
+
+    Wherever `params` is taken, it maps the ids of any of the estimated parameters to values on
+    the linear scale. The others are nominal. `options` are `scheme`, `rtol` (1e-8 by default),
+    `atol`, `max_dt`, `max_steps`, `breaks` and `throw`, as in `solve`.
+
+    Attributes:
+        model: the `mprk_jax.sbml.Model`.
+    """
+
+    def __init__(self, source: files.Files) -> None:
+        self.model, self._source = source.model, source
+        self._parameters = parameters = Parameters(source.parameters)
+        names = {*parameters.values, *(name for row in source.conditions for name in row.texts)}
+        self._observables = observables.read(source.observables, self.model, names)
+        outputs = set(ex.ids(y for x in self._observables.values() for y in x.formulae))
+        self._conditions = Conditions(source.conditions, self.model, parameters, outputs)
+        tables = self._observables, self._conditions, parameters
+        self._rows = [measurements.read(row, *tables) for row in source.measurements]
+        self._simulation = self._simulation_of(self._rows)
+        self._noise, self._priors = Noise(self._rows, self._observables), Priors(parameters)
+        self._predict = eqx.filter_jit(self._simulation.__call__)
+        self._likelihood = eqx.filter_jit(self._log_likelihood)
+
+        cells = (x for row in source.conditions + source.measurements for x in row.texts.values())
+        used = {*self.model.ids, *outputs, *(y.strip() for x in cells for y in x.split(";"))}
+        for name in parameters.values.keys() - used:
+            cause = f"nothing uses {name!r}.{suggest(name, self.model.settable)}"
+            warnings.warn(str(parameters.rows[name].cell("parameterId").mistake(cause)), stacklevel=3)
+
+    def __reduce__(self) -> Any:
+        return Problem, (self._source,)
+
+    def __repr__(self) -> str:
+        counts = len(self.nominal), len({x.experiment for x in self._rows}), len(self._rows)
+        return "Problem({} estimated parameters, {} experiments, {} measurements)".format(*counts)
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        """The estimated parameters by id, on the linear scale. One with no value is NaN."""
+        return {name: x.nominal for name, x in self._parameters.estimated.items()}
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lower and the upper bound of each, narrowed to its prior if that is uniform."""
+        return {name: (x.lower, x.upper) for name, x in self._parameters.estimated.items()}
+
+    @property
+    def measurements(self) -> Any:
+        """The measurement table, as a DataFrame."""
+        table = import_extra("pandas", "petab").DataFrame([x.row.texts for x in self._rows])
+        times, values = np.array([(x.time, x.value) for x in self._rows]).T
+        return table.fillna("").assign(time=times, measurement=values)
+
+    def simulate(self, params: Any = None, **options: Any) -> Float[Array, " rows"]:
+        """The model's value for each row of the measurement table, in its order."""
+        return self._checked(lambda *inputs: self._predict(*inputs)[0], params, options, False)
+
+    def log_likelihood(self, params: Any = None, **options: Any) -> Scalar:
+        """The log-likelihood, without priors. With `throw=False`, a failed solve makes it NaN."""
+        return self._checked(self._likelihood, params, options, True)
+
+    def log_prior(self, params: Any = None) -> Scalar:
+        """The log-density of the table's objective priors. It is -inf outside the bounds."""
+        p = jnp.asarray(self._vector(params))
+        lower, upper = np.reshape(list(self.bounds.values()), (-1, 2)).T.astype(p.dtype)
+        outside = jnp.any((p < lower) | (p > upper))
+        return jnp.where(outside, -jnp.inf, -self._priors.loss(self._priors.scores(p)))
+
+    def sample(self, count: int, key: Any = None) -> dict[str, Float[np.ndarray, " count"]]:
+        """Random starts by id: from the initialization priors, or else uniform on each scale."""
+        space, (one, other) = self._space(), jax.random.split(as_key(key))
+        draws = jax.vmap(space.unflatten)(space.draw(count_of(count), one))
+        shares = np.asarray(jax.random.uniform(other, (len(draws), count)), float)
+        return {
+            name: x.initial.quantiles(row, x.lower, x.upper) if x.initial else np.array(draws[name])
+            for (name, x), row in zip(self._parameters.estimated.items(), shares, strict=True)
+        }
+
+    def fit(
+        self,
+        params: Any = None,
+        *,
+        starts: Any = None,
+        key: Any = None,
+        optimizer: Any = None,
+        max_steps: int = 1000,
+        max_solver_steps: int = 20_000,
+        progress: bool = False,
+        callback: Callable[[Fit], Any] | None = None,
+        **options: Any,
+    ) -> Fit:
+        """Maximise the likelihood times the priors, within the bounds.
+
+        The arguments are those of `mprk_jax.fit`. `starts` is a count, of which the first is
+        `params` and the others are from `sample`, or it maps ids to arrays. A start at which a
+        solve fails, or takes over `max_solver_steps`, costs only itself.
+        """
+        space = self._space(params)
+        given = starts is not None and not isinstance(starts, int | float | np.number)
+        if given:
+            starts = self._named("starts", starts)
+            count = max((np.size(x) for x in starts.values()), default=0)
+            starts = {name: np.full(count, x) for name, x in space.start.items()} | starts
+        elif starts is not None and count_of(starts) > 1:
+            draws = self.sample(starts - 1, key)
+            starts = {name: np.r_[space.start[name], x] for name, x in draws.items()}
+        options = _completed(options | {"max_steps": max_solver_steps})
+        objective = Posterior(
+            space, tuple(self.nominal), self._noise, self._priors, options,
+            self._simulation, self._explain, self._curves,
+        )  # fmt: skip
+        return minimise(objective, space.starts(starts, key), optimizer, max_steps, progress, callback)
+
+    def _space(self, params: Any = None) -> Space:
+        estimated = self._parameters.estimated
+        if not estimated:
+            raise ValueError("The parameter table has no parameter with `estimate` set to 1.")
+        start = {name: x.start for name, x in estimated.items()} | self._named("params", params)
+        return Space.of(start, {name: x.logarithmic for name, x in estimated.items()}, self.bounds)
+
+    def _named(self, argument: str, params: Any) -> dict[str, Any]:
+        params, known = {} if params is None else as_mapping(params), self._parameters.estimated
+        if not hasattr(params, "items"):
+            raise TypeError(f"`{argument}` must map ids to values, as `nominal` does: {params!r}.")
+        for name in params:
+            if name not in known:
+                fixed = name in self._parameters.values or name in self.model.ids
+                hint = " Set its `estimate` to 1 in the parameter table." if fixed else ""
+                raise ValueError(
+                    f"`{argument}` has {name!r}, which is not an estimated parameter."
+                    + (hint or suggest(str(name), known))
+                )
+        return dict(params.items())
+
+    def _vector(self, params: Any) -> Float[Array, " estimated"]:
+        given, dtype = self._named("params", params), jnp.result_type(float)
+        for name, x in self.nominal.items():
+            if name not in given and np.isnan(x):
+                cell = self._parameters.rows[name].cell("nominalValue")
+                raise cell.mistake(f"{name!r} has no value. Give it here, or in `params`.")
+        values = [
+            x if isinstance(x, float) else as_floats(name, x, dtype, ndim=0)
+            for name, x in (self.nominal | given).items()
+        ]
+        return np.array(values, dtype) if is_concrete(values) else jnp.stack(values, dtype=dtype)
+
+    def _simulation_of(self, rows: list[measurements.Measurement]) -> Simulation:
+        count = len(self._parameters.estimated)
+        return Simulation(self.model, self._conditions, self._observables, rows, count)
+
+    def _log_likelihood(self, p: Array, options: Options) -> Scalar:
+        forward = len(self._simulation.directions) <= MAX_DIRECTIONS
+        values, widths = self._simulation(p, options, forward)
+        return -self._noise.loss(self._noise.misfits(values), jnp.log(widths))
+
+    def _checked(self, function: Any, params: Any, given: Options, with_noise: bool) -> Array:
+        """Where the result is known now, a failure is traced to its condition or its row."""
+        p, options = self._vector(params), _completed(given)
+        throw = bool(options.get("throw", True)) and not never_throw.value
+        if throw and is_concrete((p, options)):
+            result = function(p, options | {"throw": False})
+            if is_concrete(result):
+                if not np.isfinite(result).all():
+                    self._explain(p, options, with_noise)
+                return result
+        return function(p, options | {"throw": throw})
+
+    def _explain(self, p: Array, options: Options, with_noise: bool = True) -> None:
+        for name, x in zip(self.nominal, np.asarray(p), strict=True):
+            if not np.isfinite(x):
+                raise ValueError(f"`params` must be finite, but {name!r} is {x}.")
+        values, widths = map(np.asarray, self._predict(p, {**options, "throw": False}))
+        if np.isnan([values, widths]).any():
+            self._simulation.explain(p, options)
+        for x, value, width, scale in zip(self._rows, values, widths, self._noise.scales, strict=True):
+            cell = x.row.cell("observableId")
+            if not np.isfinite(value) or (with_noise and scale and value <= 0):
+                rule = "finite" + (", and above 0 for its logarithm" if scale else "")
+                raise cell.mistake(f"{x.observable!r} must be {rule}, but the model gives {value:g}.")
+            if with_noise and not 0 < width < np.inf:
+                raise cell.mistake(f"the noise of {x.observable!r} must be above 0, but is {width:g}.")
+
+    def _curves(self, p: Array, options: Options) -> list[Curve]:
+        def predict(rows: list[measurements.Measurement]) -> tuple[Rows, Rows]:
+            return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
+
+        return curves(self._rows, self._observables, predict)
+
+
+def _completed(options: Options) -> dict[str, Any]:
+    for name in options:
+        if name not in _OPTIONS:
+            raise TypeError(f"There is no option `{name}`. They are {', '.join(_OPTIONS)}.")
+    given = {name: x for name, x in options.items() if x is not None}
+    if jnp.result_type(float) == jnp.float64:
+        return {"rtol": RTOL} | given
+    warnings.warn(
+        "In float32 a likelihood has few correct digits. Call "
+        '`jax.config.update("jax_enable_x64", True)` at the start of the program.',
+        stacklevel=4,
+    )
+    return given
