@@ -84,7 +84,9 @@ class Conditions:
         if experiment.before is None:
             return self._alone(experiment.condition)
         equations, before = self._equations, self._alone(experiment.before)
-        kept = dict.fromkeys(x for x in equations.states + equations.species if x in equations.stored)
+        kept = dict.fromkeys(
+            x for x in equations.states + equations.species if x in equations.stored
+        )
         pinned = dict(zip(equations.constants, self._alone(experiment.condition)[1], strict=True))
         then = {ex.entry("y", i): ex.entry("rest", place + i) for i in range(len(before.y))}
         then |= _entries(before.constants) | {TIME: ZERO}
@@ -103,9 +105,13 @@ class Conditions:
 
     def require(self, condition: str, values: Iterable[Expression]) -> None:
         if missing := [name.partition(" ")[0] for name in ex.ids(values)]:
-            raise self.rows[condition].cell("conditionId").mistake(
-                f"{missing[0]!r} has no value in {condition!r}. Give it one in the model, the "
-                "condition table or the parameter table."
+            raise (
+                self.rows[condition]
+                .cell("conditionId")
+                .mistake(
+                    f"{missing[0]!r} has no value in {condition!r}. Give it one in the model, the "
+                    "condition table or the parameter table."
+                )
             )
 
     def complete(self, condition: str, setting: Setting) -> Setting:
@@ -125,10 +131,16 @@ class Conditions:
             factors = {"multiply": below, "divide": below[:1]}.get(x.operation, [])
             if ZERO in factors:
                 return ZERO
-            return below[1] if x.operation == "where" and below[1] is below[2] else ex.rebuild(x, below)
+            return (
+                below[1]
+                if x.operation == "where" and below[1] is below[2]
+                else ex.rebuild(x, below)
+            )
 
         rates = self._equations.running(flux.rate for flux in self._equations.fluxes)
-        return TIME in ex.nodes(ex.fold(rates, ex.operands_of, combine, _entries(setting.constants)))
+        return TIME in ex.nodes(
+            ex.fold(rates, ex.operands_of, combine, _entries(setting.constants))
+        )
 
 
 def _entries(constants: list[Expression]) -> dict[Expression, Expression]:

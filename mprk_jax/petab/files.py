@@ -122,7 +122,9 @@ def _configuration(path: Path) -> dict[str, Any]:
 def _schema() -> Any:
     """The petab library's schema. It is read as a file, since the import takes seconds."""
     found = importlib.util.find_spec("petab")
-    origin = found.origin if found and found.origin else import_extra("petab.v1", "petab").__path__[0]
+    origin = (
+        found.origin if found and found.origin else import_extra("petab.v1", "petab").__path__[0]
+    )
     return yaml.safe_load((Path(origin).parent / "schemas/petab_schema.v1.0.0.yaml").read_bytes())
 
 

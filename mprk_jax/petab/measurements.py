@@ -91,7 +91,9 @@ class Readout:
                     conditions.require(measurements[rows[i]].experiment.condition, [found])
                 given[i, j] = pool.setdefault(found, len(pool))
             inputs = {leaf: ex.entry("given", j) for j, leaf in enumerate(leaves)}
-            self._groups.append(_Group(np.array(rows), Program(ex.replace(formulae, inputs)), given))
+            self._groups.append(
+                _Group(np.array(rows), Program(ex.replace(formulae, inputs)), given)
+            )
         self._pool, self._times = Program(pool), np.array([x.time for x in measurements])
         self._order = np.argsort(np.concatenate([group.rows for group in self._groups]))
 

@@ -60,7 +60,9 @@ def read(rows: list[Row], model: Model, names: Collection[str]) -> dict[str, Obs
         }
         scale = SCALES[row.cell("observableTransformation").choice(SCALES, "lin")]
         laplace = row.cell("noiseDistribution").choice(("normal", "laplace"), "normal") != "normal"
-        found[name] = Observable(row, model.equations.running(formulae), placeholders, scale, laplace)
+        found[name] = Observable(
+            row, model.equations.running(formulae), placeholders, scale, laplace
+        )
     return found
 
 

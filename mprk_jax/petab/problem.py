@@ -22,6 +22,7 @@ from mprk_jax.integrate.status import never_throw
 from mprk_jax.petab import files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
 from mprk_jax.petab.curves import curves
+from mprk_jax.petab.measurements import Measurement
 from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.posterior import Noise, Posterior, Priors, Rows
 from mprk_jax.petab.simulation import Options, Simulation
@@ -78,7 +79,9 @@ class Problem:
         used = {*self.model.ids, *outputs, *(y.strip() for x in cells for y in x.split(";"))}
         for name in parameters.values.keys() - used:
             cause = f"nothing uses {name!r}.{suggest(name, self.model.settable)}"
-            warnings.warn(str(parameters.rows[name].cell("parameterId").mistake(cause)), stacklevel=3)
+            warnings.warn(
+                str(parameters.rows[name].cell("parameterId").mistake(cause)), stacklevel=3
+            )
 
     def __reduce__(self) -> Any:
         return Problem, (self._source,)
@@ -162,7 +165,9 @@ class Problem:
             space, tuple(self.nominal), self._noise, self._priors, options,
             self._simulation, self._explain, self._curves,
         )  # fmt: skip
-        return minimise(objective, space.starts(starts, key), optimizer, max_steps, progress, callback)
+        return minimise(
+            objective, space.starts(starts, key), optimizer, max_steps, progress, callback
+        )
 
     def _space(self, params: Any = None) -> Space:
         estimated = self._parameters.estimated
@@ -197,7 +202,7 @@ class Problem:
         ]
         return np.array(values, dtype) if is_concrete(values) else jnp.stack(values, dtype=dtype)
 
-    def _simulation_of(self, rows: list[measurements.Measurement]) -> Simulation:
+    def _simulation_of(self, rows: list[Measurement]) -> Simulation:
         count = len(self._parameters.estimated)
         return Simulation(self.model, self._conditions, self._observables, rows, count)
 
@@ -225,16 +230,22 @@ class Problem:
         values, widths = map(np.asarray, self._predict(p, {**options, "throw": False}))
         if np.isnan([values, widths]).any():
             self._simulation.explain(p, options)
-        for x, value, width, scale in zip(self._rows, values, widths, self._noise.scales, strict=True):
+        for x, value, width, scale in zip(
+            self._rows, values, widths, self._noise.scales, strict=True
+        ):
             cell = x.row.cell("observableId")
             if not np.isfinite(value) or (with_noise and scale and value <= 0):
                 rule = "finite" + (", and above 0 for its logarithm" if scale else "")
-                raise cell.mistake(f"{x.observable!r} must be {rule}, but the model gives {value:g}.")
+                raise cell.mistake(
+                    f"{x.observable!r} must be {rule}, but the model gives {value:g}."
+                )
             if with_noise and not 0 < width < np.inf:
-                raise cell.mistake(f"the noise of {x.observable!r} must be above 0, but is {width:g}.")
+                raise cell.mistake(
+                    f"the noise of {x.observable!r} must be above 0, but is {width:g}."
+                )
 
     def _curves(self, p: Array, options: Options) -> list[Curve]:
-        def predict(rows: list[measurements.Measurement]) -> tuple[Rows, Rows]:
+        def predict(rows: list[Measurement]) -> tuple[Rows, Rows]:
             return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
 
         return curves(self._rows, self._observables, predict)

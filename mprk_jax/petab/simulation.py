@@ -49,6 +49,8 @@ class Batch:
 
     def solve(self, start: Start, ts: Any, options: Options) -> Float[Array, "times n"]:
         model, y, t = self._model, start.y, 0.0
+        if not model.equations.states:
+            return jnp.tile(y, (1 if self._rests else self.width, 1))
         if self.width:
             ys = model.simulate(ts, start=start, **options).ys
             if not self._rests:
@@ -109,7 +111,9 @@ class Simulation:
         resting = [x for x, ts in times.items() if ts[-1] == np.inf]
         earlier = list(dict.fromkeys(Experiment(x.before) for x in times if x.before))
         places = {x.condition: i * len(model.variables) for i, x in enumerate(earlier)}
-        given = {x: conditions.setting(x, places.get(x.before or "", 0)) for x in [*earlier, *times]}
+        given = {
+            x: conditions.setting(x, places.get(x.before or "", 0)) for x in [*earlier, *times]
+        }
         settings = {x: conditions.complete(x.condition, setting) for x, setting in given.items()}
         horizon = HORIZON * max([1, *(ts[-1] for ts in finite.values())])
 
@@ -119,9 +123,13 @@ class Simulation:
             return Batch(model, {x: settings[x] for x in experiments}, ts, True)
 
         self._before = at_rest(earlier) if earlier else None
-        self._batches = [Batch(model, {x: settings[x] for x in finite}, finite, False)] if finite else []
+        self._batches = (
+            [Batch(model, {x: settings[x] for x in finite}, finite, False)] if finite else []
+        )
         width = self._batches[0].width if finite else 0
-        slots = {(x, t): i * width + j for i, x in enumerate(finite) for j, t in enumerate(finite[x])}
+        slots = {
+            (x, t): i * width + j for i, x in enumerate(finite) for j, t in enumerate(finite[x])
+        }
         slots |= {(x, np.inf): len(finite) * width + i for i, x in enumerate(resting)}
         self._batches += [at_rest(resting)] if resting else []
         self._slots, outputs = np.array(list(slots.values())), {x: i for i, x in enumerate(slots)}
@@ -148,7 +156,9 @@ class Simulation:
         def states(p: Array) -> Array:
             return self._states(p, options, Batch.__call__)
 
-        return self._readout(p, (self.directions.along(states) if forward else states)(p), self._places)
+        return self._readout(
+            p, (self.directions.along(states) if forward else states)(p), self._places
+        )
 
     def explain(self, p: Float[Array, " estimated"], options: Options) -> None:
         """Raise the error of the first experiment that fails."""

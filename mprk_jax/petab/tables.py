@@ -203,7 +203,7 @@ def _names(header: Sequence[str], place: str, columns: Columns) -> list[str]:
             raise ValueError(f"{place}, has the column {name} twice.")
     others = [name for name in names if name not in standard.values()]
     for name in standard.values():
-        close = [] if name in names else difflib.get_close_matches(name, others, 1, 0.85)
+        close = [] if name in names else difflib.get_close_matches(name, others, 1, 0.8)
         if name in columns.required and name not in names:
             hint = f" Is {close[0]!r} meant to be it?" if close else ""
             raise ValueError(f"{place}, lacks the column {name}.{hint}")

@@ -1,0 +1,62 @@
+"""AMICI on a PEtab problem. It needs no JAX, so that it can run in an environment of its own.
+
+Usage: python -m benchmarks.amici_peer PROBLEM.yaml POINT.json RESULT.json
+"""
+
+import itertools
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import amici
+import petab.v1
+from amici.importers.petab.v1 import import_petab_problem
+from amici.sim import sundials
+from amici.sim.sundials.petab.v1 import simulate_petab
+
+
+def measure(path, point, folder):
+    began = time.perf_counter()
+    problem = petab.v1.Problem.from_yaml(path)
+    model = import_petab_problem(problem, folder, verbose=False)
+    imported = time.perf_counter() - began
+
+    def run(method, rtol, atol):
+        solver = model.create_solver()
+        solver.set_sensitivity_order(sundials.SensitivityOrder.first)
+        solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, method))
+        solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
+        solver.set_max_steps(10**6)
+        for part in ("", "_quadratures"):
+            getattr(solver, f"set_relative_tolerance{part}")(rtol)
+            getattr(solver, f"set_absolute_tolerance{part}")(atol)
+        found = simulate_petab(problem, amici_model=model, solver=solver, problem_parameters=point)
+        if not found["sllh"]:
+            return None
+        times = []
+        while len(times) < 3 or sum(times) < 0.3:  # Only the solver is timed.
+            began = time.perf_counter()
+            sundials.run_simulations(model, solver, found["edatas"])
+            times.append(time.perf_counter() - began)
+        label = f"{method}, rtol {rtol:.0e}, atol {atol:.0e}"
+        return {"label": label, "value": found["llh"], "slopes": found["sllh"], "time": min(times)}
+
+    settings = itertools.product(("forward", "adjoint"), range(3, 11), (0, 3, 6))
+    runs = [
+        run(method, 10.0**-digits, 10.0 ** -(digits + more)) for method, digits, more in settings
+    ]
+    return {
+        "version": amici.__version__,
+        "import": imported,
+        "reference": run("forward", 1e-12, 1e-14),
+        "runs": [x for x in runs if x],
+    }
+
+
+if __name__ == "__main__":
+    source, given, result = map(Path, sys.argv[1:])
+    with tempfile.TemporaryDirectory() as scratch:
+        found = measure(source, json.loads(given.read_text()), Path(scratch) / "model")
+    result.write_text(json.dumps(found))
