@@ -5,6 +5,7 @@ Usage: python -m benchmarks.amici_peer PROBLEM.yaml POINT.json RESULT.json
 
 import itertools
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -20,7 +21,7 @@ from amici.sim.sundials.petab.v1 import simulate_petab
 def measure(path, point, folder):
     began = time.perf_counter()
     problem = petab.v1.Problem.from_yaml(path)
-    model = import_petab_problem(problem, folder, verbose=False)
+    model = import_petab_problem(problem, folder, verbose=logging.ERROR)
     imported = time.perf_counter() - began
 
     def run(method, rtol, atol):
@@ -43,16 +44,14 @@ def measure(path, point, folder):
         label = f"{method}, rtol {rtol:.0e}, atol {atol:.0e}"
         return {"label": label, "value": found["llh"], "slopes": found["sllh"], "time": min(times)}
 
-    settings = itertools.product(("forward", "adjoint"), range(3, 11), (0, 3, 6))
-    runs = [
-        run(method, 10.0**-digits, 10.0 ** -(digits + more)) for method, digits, more in settings
-    ]
-    return {
-        "version": amici.__version__,
-        "import": imported,
-        "reference": run("forward", 1e-12, 1e-14),
-        "runs": [x for x in runs if x],
-    }
+    reference, runs = run("forward", 1e-12, 1e-14), []
+    for method, ratio in itertools.product(("forward", "adjoint"), (1, 1e-3, 1e-6)):
+        for digits in range(3, 11):
+            found = run(method, 10.0**-digits, ratio * 10.0**-digits)
+            runs += [found] if found else []
+            if found and found["time"] > reference["time"]:
+                break
+    return {"version": amici.__version__, "import": imported, "reference": reference, "runs": runs}
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.AS
 _COMMA = re.compile(r"[+-]?[\d.]*,[\d,.]+(e[+-]?\d+)?", re.IGNORECASE)
 _ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _BLANK = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {ord("\u2212"): "-"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {0x2212: "-", 0xA0: " "}
 
 
 class Columns(NamedTuple):
