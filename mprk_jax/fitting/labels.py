@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.api.solution import Solution
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.tracing import is_concrete
-from mprk_jax.integrate.solution import Solution
 
 TIME = ("time", "Time", "t")
 
