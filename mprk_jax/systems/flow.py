@@ -51,7 +51,7 @@ class Flow(eqx.Module):
 
     def rates(self, t: Scalar, y: Vec) -> Vec:
         """Every rate. The user's functions see no species that is not positive."""
-        return self.rates_at(t, self.lift(y))
+        return self.rates_at(t, self.lift(y).stored())
 
     def lift(self, y: Vec) -> Vec:
         return self.patankar.graph.except_free(self.patankar.lift(y), y)
