@@ -38,9 +38,9 @@ def measure(path, point, folder):
             return None
         times = []
         while len(times) < 3 or sum(times) < 0.3:  # Only the solver is timed.
-            began = time.perf_counter()
+            began = time.process_time()
             sundials.run_simulations(model, solver, found["edatas"])
-            times.append(time.perf_counter() - began)
+            times.append(time.process_time() - began)
         label = f"{method}, rtol {rtol:.0e}, atol {atol:.0e}"
         return {"label": label, "value": found["llh"], "slopes": found["sllh"], "time": min(times)}
 

@@ -4,15 +4,17 @@ An experiment depends on few of the parameters: not on those of the observables,
 other conditions. Parameters that never meet in one experiment can share a direction.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-States = Callable[[Float[Array, " estimated"]], Float[Array, "outputs n"]]
+States = Callable[[Float[Array, " estimated"], Any], Float[Array, "outputs n"]]
 
 
 class Directions:
@@ -35,19 +37,23 @@ class Directions:
     def __len__(self) -> int:
         return len(self.seeds)
 
-    def along(self, states: States) -> States:
-        """`states`, whose derivatives of any kind come from its tangents in these directions."""
+    def apply(self, states: States, p: Float[Array, " estimated"], options: Any) -> Array:
+        """`states(p, options)`, with derivatives in `p` from its tangents in these directions."""
         if not len(self):
-            return lambda p: states(jax.lax.stop_gradient(p))
+            return states(jax.lax.stop_gradient(p), options)
+        arrays, rest = eqx.partition(options, eqx.is_array)
 
-        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:
-            (p,), (dp,) = primals, tangents
+        def run(arrays: Any, p: Array) -> Array:
+            return states(p, eqx.combine(arrays, rest))
+
+        def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+            arrays, p, dp = jax.lax.stop_gradient(primals[0]), primals[1], tangents[1]
             sizes = jax.lax.stop_gradient(jnp.where(p == 0, 1, abs(p)))
-            push = jax.vmap(lambda seed: jax.jvp(states, (p,), (seed,)), out_axes=(None, 1))
-            values, slopes = push(jnp.where(self.seeds, sizes, 0))
+            push = functools.partial(jax.jvp, functools.partial(run, arrays), (p,))
+            values, slopes = jax.vmap(push, out_axes=(None, 1))((jnp.where(self.seeds, sizes, 0),))
             shares = jnp.where(self._felt, (dp / sizes)[self._owners], 0)
             return values, jnp.einsum("odn,od->on", slopes, shares)
 
-        function = jax.custom_jvp(states)
+        function = jax.custom_jvp(run)
         function.defjvp(rule)
-        return function
+        return function(arrays, p)

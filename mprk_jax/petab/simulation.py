@@ -1,5 +1,7 @@
 """All experiments as one batch: from the estimated parameters to each row's value and noise."""
 
+import functools
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.api.steady import steady_state
-from mprk_jax.integrate.status import SolveError
+from mprk_jax.integrate.status import OverdrawnWarning, SolveError
 from mprk_jax.petab.conditions import Conditions, Experiment, Setting
 from mprk_jax.petab.directions import Directions
 from mprk_jax.petab.measurements import Measurement, Readout
@@ -24,6 +26,11 @@ Options = Mapping[str, Any]
 HORIZON = 1e6
 """A model with events or inputs in time is run for this many times the last measurement's time
 before its steady state is sought."""
+
+_NEGATIVE = (
+    "The model's own equations take a species below zero. If that is meant, name it in `free` "
+    "when you load the problem. `problem.model.simulate` shows which it is."
+)
 
 
 class Batch:
@@ -52,7 +59,8 @@ class Batch:
         if not model.equations.states:
             return jnp.tile(y, (1 if self._rests else self.width, 1))
         if self.width:
-            ys = model.simulate(ts, start=start, **options).ys
+            run = model.simulate(ts, start=start, **options)
+            ys = jnp.where(run.overdrawn.any(), jnp.nan, run.ys)  # Else it is another model's.
             if not self._rests:
                 return ys
             y, t = ys[-1], ts[-1]
@@ -73,11 +81,13 @@ class Batch:
         for i, (name, before) in enumerate(self.experiments):
             start = Start(starts.y[i], starts.constants[i])
             try:
-                found.append(self.solve(start, self._ts[i], {**options, "throw": True}))
-            except (SolveError, ValueError) as error:
+                with warnings.catch_warnings(action="error", category=OverdrawnWarning):
+                    found.append(self.solve(start, self._ts[i], {**options, "throw": True}))
+            except (SolveError, ValueError, OverdrawnWarning) as error:
+                cause = _NEGATIVE if isinstance(error, OverdrawnWarning) else error
                 where = f"condition {name!r}" + (f" after {before!r}" if before else "")
                 what = "On the way to the steady state of" if self._rests else "In"
-                raise SolveError(f"{what} {where}: {error}") from None
+                raise SolveError(f"{what} {where}: {cause}") from None
         return jnp.concatenate(found)
 
 
@@ -152,13 +162,9 @@ class Simulation:
         self, p: Float[Array, " estimated"], options: Options, forward: bool = True
     ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
         """Each row's value and width of noise. If `forward`, derivatives are by `directions`."""
-
-        def states(p: Array) -> Array:
-            return self._states(p, options, Batch.__call__)
-
-        return self._readout(
-            p, (self.directions.along(states) if forward else states)(p), self._places
-        )
+        run = functools.partial(self._states, run=Batch.__call__)
+        states = self.directions.apply(run, p, options) if forward else run(p, options)
+        return self._readout(p, states, self._places)
 
     def explain(self, p: Float[Array, " estimated"], options: Options) -> None:
         """Raise the error of the first experiment that fails."""

@@ -118,13 +118,12 @@ def test_a_steady_state_comes_after_a_late_input(tmp_path):
 
 
 def test_parameters_that_never_meet_share_a_direction():
-    def states(p):
+    def states(p, options=None):
         return jnp.array([[p[0] * p[1], p[1]], [p[0] ** 2, jnp.sin(p[2] * p[0])]])
 
     directions = Directions(np.array([[1, 1, 0, 0], [1, 0, 1, 0]], bool))
     assert len(directions) == 2
     p = np.array([2.0, 0.0, -3.0, 5.0])
     for derivative in (jax.jacrev, jax.hessian):
-        assert_close(
-            jax.jit(derivative(directions.along(states)))(p), jax.jit(derivative(states))(p)
-        )
+        found = jax.jit(derivative(lambda p: directions.apply(states, p, {})))(p)
+        assert_close(found, jax.jit(derivative(states))(p))
