@@ -8,32 +8,39 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mprk_jax.api.options import as_events
+from mprk_jax.api.solution import Solution
+from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.vector import Scalar
+from mprk_jax.integrate.events import Event, LatchedEvent
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.events import Definition, Jump, State, opening
-from mprk_jax.sbml.expression import Expression
 from mprk_jax.sbml.program import Program
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
+from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.network import ReactionNetwork
+from mprk_jax.systems.ode import ODE
 
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
 
+MAX_UNROLLED = 3
+"""The rates are computed as arrays, so writing out more variables than this gains nothing."""
+
 
 class Dynamics:
-    """The rates and events. Their `args` are the coefficients, or what `inputs` understands.
+    """The rates and events. Their `args` are the coefficients, or overrides by id, or `None`.
 
     Args:
         free: the variables that may be negative.
-        known: expressions to put in the place of some entries of the input `constants`.
-        inputs: turns a mapping or `None` into the inputs of `coefficients`, by name.
+        constants: gives the model's constants for some overrides.
 
     Attributes:
         coefficients: works out all that is constant in the rates and events.
-        reads: the places of the entries that it reads.
+        reads: the places of the constants that it reads.
         begin: `begin(y, coefficients)` fires the events that are due at time 0.
     """
 
@@ -42,27 +49,24 @@ class Dynamics:
         equations: Equations,
         events: Iterable[Definition],
         free: frozenset[str],
-        known: dict[Expression, Expression],
-        inputs: Callable[[Any], dict[str, Any]],
+        constants: Callable[[Any], Float[Array, " constants"]],
     ) -> None:
-        found, fluxes = Coefficients(known), equations.fluxes
+        found, fluxes = Coefficients(), equations.fluxes
         self.variables, self.free = equations.states or (PLACEHOLDER,), free
         self._lines = [_as_line(flux.changes) for flux in fluxes]
         self._rates = Program(found.extract(equations.running(flux.rate for flux in fluxes)))
         self._jumps = [Jump(event, found) for event in events]
-        self._inputs, self._systems = inputs, dict[frozenset[str], Any]()
+        self._constants, self._systems = constants, dict[frozenset[str], Any]()
         self.coefficients = Program(found.places)
         self.reads = {x.value[1] for x in ex.nodes(found.places) if x.operation == "input"}
         self.begin = opening(self._jumps)
 
     @property
-    def system(self) -> Any:
+    def system(self) -> AbstractSystem:
         return self._system(self.free)
 
     @functools.cached_property
-    def events(self) -> tuple[Any, ...]:
-        from mprk_jax.integrate.events import Event, LatchedEvent
-
+    def events(self) -> tuple[Event, ...]:
         return tuple(
             (LatchedEvent if x.latched and len(self._jumps) > 1 else Event)(
                 self._with_args(condition), self._with_args(update), direction=direction
@@ -81,28 +85,25 @@ class Dynamics:
         free: Iterable[str] = (),
         events: Any = None,
         **options: Any,
-    ) -> Any:
+    ) -> Solution:
         """`solve` from `ts[0] = 0`, with more variables `free` and more `events` if given."""
-        from mprk_jax.api.options import as_events
-        from mprk_jax.api.solve import solve
-
-        y0 = as_floats("y0", y0 if jnp.size(y0) else [0.0])
         y0 = self.begin(y0, self._as_coefficients(args, y0))
         system, scheme = self._system(self.free.union(free)), scheme or MPRosenbrock()
-        return solve(system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options)
+        return solve(
+            system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options
+        )
 
     def rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " fluxes"]:
         return self._rates(t=t, y=y, args=args).astype(y.dtype)
 
-    def _system(self, free: frozenset[str]) -> Any:
-        from mprk_jax.systems.ode import ODE
-
+    def _system(self, free: frozenset[str]) -> AbstractSystem:
         if free not in self._systems:
             names: Any = {"species": self.variables}
             names["free"] = [x for x in self.variables if x in free]
             rates = self._with_args(self.rates)
+            unroll = None if len(self.variables) <= MAX_UNROLLED else False
             self._systems[free] = (
-                ReactionNetwork(self._lines, rates=rates, signed=True, **names)
+                ReactionNetwork(self._lines, rates=rates, signed=True, unroll=unroll, **names)
                 if self._lines
                 else ODE(_still, **names)
             )
@@ -113,7 +114,7 @@ class Dynamics:
 
     def _as_coefficients(self, args: Any, y: State) -> Float[Array, " coefficients"]:
         if args is None or hasattr(args, "items"):
-            args = self.coefficients(**self._inputs(args))
+            args = self.coefficients(constants=self._constants(args))
         args = as_floats("args", args, y.dtype)
         if args.shape != (len(self.coefficients.roots),):
             raise ValueError("`args` must map ids to values, as `model.parameters` does.")

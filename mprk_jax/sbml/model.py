@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.tracing import is_concrete
+from mprk_jax.integrate.events import Event
 from mprk_jax.sbml import document, infix, text
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
@@ -23,6 +24,8 @@ from mprk_jax.sbml.errors import check_id
 from mprk_jax.sbml.events import read_events
 from mprk_jax.sbml.expression import Expression, symbol
 from mprk_jax.sbml.program import Program
+from mprk_jax.sbml.run import Run, simulate
+from mprk_jax.systems.base import AbstractSystem
 
 
 def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) -> "Model":
@@ -73,15 +76,13 @@ class Model:
         owner = document.parse(source, path)  # The model is freed with it.
         model = owner.getModel()
         self.equations = equations = Equations(model)
-        self._events = list(read_events(model, equations))
         chosen = [free] if isinstance(free, str) else list(free)
         for name in chosen:
             check_id(name, "`free`", equations.species, "a species")
         self._made_from = source, path, chosen
         self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
-        self.dynamics = Dynamics(
-            equations, self._events, self.free, {}, lambda x: {"constants": self.start(x).constants}
-        )
+        events = read_events(model, equations)
+        self.dynamics = Dynamics(equations, events, self.free, lambda x: self.start(x).constants)
         self.ids, self.species = tuple(equations.ids), equations.species
         named = [*model.species, *model.parameters, *model.compartments, *model.reactions]
         self.names = {x.getId(): x.getName() for x in named if x.getName()}
@@ -106,17 +107,17 @@ class Model:
         equations = self.equations
         others = [x for x in self.ids if x not in equations.reactions]
         running = equations.running(map(symbol, others))
-        varies = Coefficients({}).varies
+        varies = Coefficients().varies
         changing = [name for name, x in zip(others, running, strict=True) if varies(x)]
         return tuple(dict.fromkeys([*self.species, *changing] or others))
 
     @property
-    def system(self) -> Any:
+    def system(self) -> AbstractSystem:
         """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
         return self.dynamics.system
 
     @property
-    def events(self) -> tuple[Any, ...]:
+    def events(self) -> tuple[Event, ...]:
         """The events, for `solve`."""
         return self.dynamics.events
 
@@ -134,7 +135,7 @@ class Model:
         values = {} if values is None else dict(values.items())
         program = self._starter(tuple(values))
         given = [_as_value(name, x) for name, x in values.items()]
-        both = program(given=np.array(given, float) if is_concrete(given) else jnp.stack(given))
+        both = program(given=np.array(given, float) if is_concrete(given) else jnp.array(given, float))
         return Start(both[: len(self.variables)], both[len(self.variables) :])
 
     def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
@@ -143,7 +144,7 @@ class Model:
 
     def simulate(
         self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
-    ) -> Any:
+    ) -> Run:
         """Solve from time 0, and return a `Run` with the state at each of `ts`.
 
         `jit`, `vmap` and `grad` work on it, and a new value compiles nothing.
@@ -156,15 +157,9 @@ class Model:
             start: a `Start`, in place of `values`.
             options: those of `solve`. `atol` is in the units in which formulae see each id.
         """
-        from mprk_jax.sbml.run import simulate
-
         if start is not None and values is not None:
             raise ValueError("Pass `values` or `start`, but not both.")
         return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
-
-    def specialise(self, constants: dict[Expression, Expression]) -> Dynamics:
-        """The dynamics with every constant replaced. Its `args` are their inputs, by name."""
-        return Dynamics(self.equations, self._events, self.free, constants, dict)
 
     def formulae(
         self,
@@ -196,7 +191,9 @@ class Model:
         for name in names:
             check_id(name, "An override", self.ids, "an id of the model")
             if name not in equations.stored:
-                raise ValueError(f"{name!r} cannot be set, because a rule or a rate law defines it.")
+                raise ValueError(
+                    f"{name!r} cannot be set, because a rule or a rate law defines it."
+                )
         given = {name: ex.entry("given", i) for i, name in enumerate(names)}
         stored = [equations.stored[name] for name in equations.states + equations.constants]
         roots = equations.at_start(stored, given)
@@ -207,7 +204,9 @@ class Model:
                 f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
                 "file, or pass it as an override."
             )
-        unknown: dict[Expression, Expression] = {symbol(x): ex.number(math.nan) for x in ex.ids(roots)}
+        unknown: dict[Expression, Expression] = {
+            symbol(x): ex.number(math.nan) for x in ex.ids(roots)
+        }
         return Program([ex.ZERO] * (not count) + ex.replace(roots, unknown))
 
 
