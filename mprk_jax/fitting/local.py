@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mprk_jax.core.lapack import one_by_one
 from mprk_jax.core.vector import Flag, Scalar
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
@@ -22,8 +23,14 @@ def resolution(like: Array) -> float:
     return 1e-5 if like.dtype == jnp.float64 else 1e-3
 
 
+@one_by_one
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+@one_by_one
+def _triangle(matrix: Array) -> Array:
+    return jnp.linalg.qr(matrix, mode="r")
 
 
 class Local(NamedTuple):
@@ -65,7 +72,7 @@ def survey(objective: AbstractObjective, at: Evaluation, origin: Point) -> Local
     weights = jnp.sqrt(objective.curvature(at.terms))
     residuals = jax.grad(objective.loss)(at.terms) / weights
     both = jnp.column_stack([at.jacobian * weights[:, None], residuals])
-    both = jnp.linalg.qr(jnp.where(at.finite, both, 0), mode="r")
+    both = _triangle(jnp.where(at.finite, both, 0))
     factor, misfit, total = both[:, :-1], both[:, -1], jnp.linalg.norm(both[:, -1])
     # A parameter that starts at zero has no size: take the change that would matter.
     telling = jnp.fmin(1, total / jnp.linalg.norm(factor, axis=0))

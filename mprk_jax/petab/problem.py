@@ -30,8 +30,6 @@ from mprk_jax.petab.tables import suggest
 from mprk_jax.sbml import expression as ex
 
 RTOL = 1e-8
-MAX_DIRECTIONS = 32
-"""With more, the gradient of the likelihood is left to the adjoint of `solve`."""
 
 _OPTIONS = ("scheme", "rtol", "atol", "max_dt", "max_steps", "breaks", "throw")
 
@@ -207,8 +205,7 @@ class Problem:
         return Simulation(self.model, self._conditions, self._observables, rows, count)
 
     def _log_likelihood(self, p: Array, options: Options) -> Scalar:
-        forward = len(self._simulation.directions) <= MAX_DIRECTIONS
-        values, widths = self._simulation(p, options, forward)
+        values, widths = self._simulation(p, options, forward=False)
         return -self._noise.loss(self._noise.misfits(values), jnp.log(widths))
 
     def _checked(self, function: Any, params: Any, given: Options, with_noise: bool) -> Array:

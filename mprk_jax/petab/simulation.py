@@ -72,7 +72,8 @@ class Batch:
         members = self.starts(p, rest), self._ts.astype(p.dtype)
         if len(self._ts) == 1:
             return self.solve(*jax.tree.map(lambda x: x[0], members), options)
-        ys = jax.vmap(lambda start, ts: self.solve(start, ts, options))(*members)
+        # Under `vmap` each would wait for the slowest at every output, and their times differ.
+        ys = jax.lax.map(lambda member: self.solve(*member, options), members)
         return ys.reshape(-1, ys.shape[-1])
 
     def explain(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
@@ -161,7 +162,7 @@ class Simulation:
     def __call__(
         self, p: Float[Array, " estimated"], options: Options, forward: bool = True
     ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-        """Each row's value and width of noise. If `forward`, derivatives are by `directions`."""
+        """Each row's value and width of noise. `forward` suits a Jacobian, not a gradient."""
         run = functools.partial(self._states, run=Batch.__call__)
         states = self.directions.apply(run, p, options) if forward else run(p, options)
         return self._readout(p, states, self._places)
