@@ -5,6 +5,7 @@ AMICI_PYTHON names a Python that has `amici`, `petab` and `scipy`, if this one h
 """
 
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -64,17 +65,17 @@ def ours(problem, point):
 
     @jax.jit
     @jax.value_and_grad
-    def both(values, rtol):
+    def both(values, rtol, atol):
         params = dict(zip(names, values, strict=True))
-        return problem.log_likelihood(params, rtol=rtol, throw=False)
+        return problem.log_likelihood(params, rtol=rtol, atol=atol, throw=False)
 
-    for rtol in np.logspace(-2, -10, 17):
-        (value, slopes), seconds, _ = timed(both, values, rtol, budget=0.3)
-        slopes = dict(zip(names, slopes.tolist(), strict=True))
+    for ratio, rtol in itertools.product((1, 1e-3, None), np.logspace(-3, -8, 11)):
+        atol = ratio and ratio * rtol
+        (value, slopes), seconds, _ = timed(both, values, rtol, atol, budget=0.3)
         yield {
-            "label": f"rtol {rtol:.0e}",
+            "label": f"rtol {rtol:.0e}" + (f", atol {atol:.0e}" if atol else ""),
             "value": float(value),
-            "slopes": slopes,
+            "slopes": dict(zip(names, slopes.tolist(), strict=True)),
             "time": seconds,
         }
 

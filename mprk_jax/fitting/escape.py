@@ -110,7 +110,7 @@ def _probe(check: Check, space: Space, here: Evaluation, local: Local, trial: Ev
         slopes = directions @ (here.gradient * local.scales)
         pressed = (abs(directions) @ local.held > 0) & (slopes > local.negligible)
         hessian = jnp.where(pressed | pressed[:, None], 0, directions @ products.T)
-        curvatures, vectors = one_by_one(jnp.linalg.eigh)(hessian)
+        curvatures, vectors = one_by_one(lambda x: tuple(jnp.linalg.eigh(x)))(hessian)
         flat = (abs(slopes) + abs(jnp.diag(hessian)) / 2 < 10 * local.negligible) & each
         pending = jnp.append(-curvatures[0] / 2 > local.negligible, flat & directions.any(axis=1))
         rays = jnp.concatenate([vectors[:, :1].T @ directions, directions])

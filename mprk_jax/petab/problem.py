@@ -29,7 +29,7 @@ from mprk_jax.petab.simulation import Options, Simulation
 from mprk_jax.petab.tables import suggest
 from mprk_jax.sbml import expression as ex
 
-RTOL = 1e-8
+RTOL, FIT_RTOL = 1e-8, 1e-6
 
 _OPTIONS = ("scheme", "rtol", "atol", "max_dt", "max_steps", "breaks", "throw")
 
@@ -52,8 +52,8 @@ class Problem:
     """A model, its experiments and their measurements. `load` makes one.
 
     Wherever `params` is taken, it maps the ids of any of the estimated parameters to values on
-    the linear scale. The others are nominal. `options` are `scheme`, `rtol` (1e-8 by default),
-    `atol`, `max_dt`, `max_steps`, `breaks` and `throw`, as in `solve`.
+    the linear scale. The others are nominal. `options` are `scheme`, `rtol` (1e-8 by default,
+    and 1e-6 in a fit), `atol`, `max_dt`, `max_steps`, `breaks` and `throw`, as in `solve`.
 
     Attributes:
         model: the `mprk_jax.sbml.Model`.
@@ -158,7 +158,7 @@ class Problem:
         elif starts is not None and count_of(starts) > 1:
             draws = self.sample(starts - 1, key)
             starts = {name: np.r_[space.start[name], x] for name, x in draws.items()}
-        options = _completed(options | {"max_steps": max_solver_steps})
+        options = _completed(options | {"max_steps": max_solver_steps}, FIT_RTOL)
         objective = Posterior(
             space, tuple(self.nominal), self._noise, self._priors, options,
             self._simulation, self._explain, self._curves,
@@ -210,7 +210,7 @@ class Problem:
 
     def _checked(self, function: Any, params: Any, given: Options, with_noise: bool) -> Array:
         """Where the result is known now, a failure is traced to its condition or its row."""
-        p, options = self._vector(params), _completed(given)
+        p, options = self._vector(params), _completed(given, RTOL)
         throw = bool(options.get("throw", True)) and not never_throw.value
         if throw and is_concrete((p, options)):
             result = function(p, options | {"throw": False})
@@ -248,13 +248,13 @@ class Problem:
         return curves(self._rows, self._observables, predict)
 
 
-def _completed(options: Options) -> dict[str, Any]:
+def _completed(options: Options, rtol: float) -> dict[str, Any]:
     for name in options:
         if name not in _OPTIONS:
             raise TypeError(f"There is no option `{name}`. They are {', '.join(_OPTIONS)}.")
     given = {name: x for name, x in options.items() if x is not None}
     if jnp.result_type(float) == jnp.float64:
-        return {"rtol": RTOL} | given
+        return {"rtol": rtol} | given
     warnings.warn(
         "In float32 a likelihood has few correct digits. Call "
         '`jax.config.update("jax_enable_x64", True)` at the start of the program.',
