@@ -9,7 +9,7 @@ from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, steady_state
 from mprk_jax.api.step import Step
 from mprk_jax.ensemble import ensemble
-from mprk_jax.fit import Fit, fit
+from mprk_jax.fitting.fit import Fit, fit
 from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.status import (
     AccuracyWarning,
