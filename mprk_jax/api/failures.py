@@ -55,9 +55,8 @@ def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
             OverdrawnWarning,
         )
     if concerns.inaccurate is not None and int(concerns.inaccurate) >= 0:
-        warn(
-            Outcome(Status.INACCURATE, 0.0, concerns.inaccurate).describe(species), AccuracyWarning
-        )  # type: ignore[arg-type]
+        failure: Any = Status.INACCURATE, 0, concerns.inaccurate
+        warn(Outcome(*failure).describe(species), AccuracyWarning)
     if concerns.late_dose:
         warn("A dose lies after ts[-1], outside the span, and has no effect.", DoseWarning)
 
@@ -89,7 +88,8 @@ def _worst_batched(size: int, _: Any, outcome: Outcome, concerns: Concerns) -> A
 
 
 def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> Any:
-    _tell(*jax.tree.map(np.asarray, (outcome, concerns)), species)
+    outcome, concerns = jax.tree.map(np.asarray, (outcome, concerns))
+    _tell(outcome, concerns, species)
     return np.ones((), np.float32)
 
 

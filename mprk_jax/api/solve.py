@@ -148,6 +148,7 @@ def _solve(
     overdrawn = jnp.where(
         report.overdrawn.any(), jnp.argmax(report.overdrawn).astype(jnp.int32), -1
     )
+    fired: Any = report.event_counts, answer.event_times
     solution = Solution(
         ts=ts,
         ys=jnp.where(report.outcome.status == Status.UNDERFLOW, jnp.nan, answer.ys).reshape(
@@ -158,7 +159,7 @@ def _solve(
         species=labels.species,
         t_reached=snap(answer.t == job.ts[-1], ts[-1], origin + answer.t),
         y_reached=answer.y.reshape(shape),
-        events=None if events is None else Fired(report.event_counts, answer.event_times),
+        events=None if events is None else Fired(*fired),
         overdrawn=report.overdrawn.reshape(shape),
         pilot_steps=report.earlier_steps,
         _outcome=outcome,

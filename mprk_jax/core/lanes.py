@@ -217,7 +217,7 @@ class Lanes:
     def _move(self, eqn: Any, inputs: list[Any], given: Flags) -> Any:
         """An operation that only moves entries, and for which `vmap` would transpose."""
         name, params, x = eqn.primitive.name, eqn.params, inputs[0]
-        shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
+        shape: Any = eqn.outvars[0].aval.shape if eqn.outvars else ()
         wide, rank = (*shape, self.size), len(shape)
         if name == "reshape" and params["dimensions"] is None:
             return lax.reshape(x, wide)

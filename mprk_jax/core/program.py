@@ -223,7 +223,7 @@ class _Reader:
             if not isinstance(variable, Literal):
                 return env[variable]
             slot = self.slot(variable)
-            value = np.asarray(variable.val, variable.aval.dtype)
+            value = np.asarray(variable.val, self.kinds[slot].dtype)
             (self.values if outermost else self.fixed)[slot] = value
             self.written.add(slot)
             return slot

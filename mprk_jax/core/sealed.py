@@ -61,6 +61,7 @@ def sealed(
             `(first, cotangents) -> cotangents of the second`.
         batch: for such a pair, the function with a first axis on the second and the results.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     result_structure: list[Any] = []
 

@@ -208,11 +208,8 @@ class _Sweep:
         checkpoints, records = jax.tree.map(
             lambda x: jnp.zeros((length + 1, *x.shape), x.dtype), rows
         )
-        back = _Back(
-            *self.paired(zeros_like((floats_of(first.point)[1], self.values))),
-            zeros_like(self.values),
-            jnp.int32(0),
-        )
+        point, inputs = self.paired(zeros_like((floats_of(first.point)[1], self.values)))
+        back = _Back(point, inputs, zeros_like(self.values), jnp.int32(0))
         start = (
             jnp.int32(0),
             jnp.zeros((), bool),

@@ -20,8 +20,8 @@ def chosen(mask: Mask, leaves: list[Any]) -> list[Any]:
 def replaced(tree: Any, mask: Mask, values: list[Any]) -> Any:
     """`tree`, with `values` for the leaves that `mask` chooses."""
     (leaves, structure), new = jax.tree.flatten(tree), iter(values)
-    return structure.unflatten(
-        [next(new) if flag else x for x, flag in zip(leaves, mask, strict=True)]
+    return jax.tree.unflatten(
+        structure, [next(new) if flag else x for x, flag in zip(leaves, mask, strict=True)]
     )
 
 
@@ -59,7 +59,9 @@ def differentiable(function: Callable[[Any], Any], inputs: Any, smooth: Any = No
 def sparse_like(tree: Any, mask: Mask, values: list[Any]) -> Any:
     """A pytree like `tree`, with `values` for the leaves that `mask` chooses and no others."""
     new = iter(values)
-    return jax.tree.structure(tree).unflatten([next(new) if flag else None for flag in mask])
+    return jax.tree.unflatten(
+        jax.tree.structure(tree), [next(new) if flag else None for flag in mask]
+    )
 
 
 def _linear(

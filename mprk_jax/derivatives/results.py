@@ -35,12 +35,11 @@ def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array | None]:
         both = inputs[0], inputs[2]
         mask, directions = moving_of(both, (tangents[0], tangents[2]))
+        if not directions:
+            return evaluate(*inputs), None
         values = chosen(mask, jax.tree.leaves(both))
-        pushed = (
-            values
-            and jax.jvp(lambda x: solved(*replaced(both, mask, x)), (values,), (directions,))[1]
-        )
-        return evaluate(*inputs), pushed if values else None
+        _, pushed = jax.jvp(lambda x: solved(*replaced(both, mask, x)), (values,), (directions,))
+        return evaluate(*inputs), pushed
 
     return sealed(lambda inputs: read_history(*inputs), (job, history, times), rule)
 

@@ -91,7 +91,7 @@ def _form(job: Integration, known: _Known, slots: list[Slot], open_at: Mask | No
             return _forward(job, known, [*others, last], columns)
         return _backward(job, known, [*others, last], open_at)
 
-    def rule(pair: Any, tangents: Any) -> tuple[Slot, Slot]:
+    def rule(pair: Any, tangents: Any) -> tuple[Slot, Slot | None]:
         (job, known, others), last = pair
         given, changes, terms = [*others, last], [*tangents[0][2], tangents[1]], []
         for i, (slot, change) in enumerate(zip(given, changes, strict=True)):
@@ -119,7 +119,7 @@ def _form(job: Integration, known: _Known, slots: list[Slot], open_at: Mask | No
 
 
 def _whole(like: Slot, sparse: Slot) -> Slot:
-    return jax.tree.structure(like).unflatten(filled(like, sparse))
+    return jax.tree.unflatten(jax.tree.structure(like), filled(like, sparse))
 
 
 def _with_floors(job: Integration, known: _Known) -> Integration:

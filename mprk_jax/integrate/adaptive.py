@@ -146,7 +146,7 @@ class Adaptive(AbstractController):
         self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar | None
     ) -> Memory:
         dt = memory.dt if longest is None else jnp.minimum(memory.dt, longest)
-        if point.leg is not None:  # What follows a stop may be far quicker: start afresh.
+        if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
             top = jnp.maximum(_species(ivp, memory.peak).max(), end.y.max())
             dt = if_needed(end.leg != point.leg, lambda: self._first_step(ivp, end, top), dt)
         if self.features is not None and memory.feature is not None:

@@ -190,7 +190,7 @@ def turn(
     stiff = (
         state.stiff | checks.is_stiff(ivp, point, dt) if needs_second_opinion(job) else state.stiff
     )
-    moved = carried_end, streak, overdrawn, stiff
+    moved: Any = carried_end, streak, overdrawn, stiff
     carried_end, *watched = select(
         advance, moved, (state.point, state.streak, state.overdrawn, state.stiff)
     )

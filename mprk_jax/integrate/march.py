@@ -70,7 +70,7 @@ def one_pass(
     """
     job, ivp = stepper.job, stepper.job.ivp
 
-    def reach(carry: tuple[State, History | None], index: Integer) -> tuple[Any, Any]:
+    def reach(carry: tuple[State, History | None], index: Any) -> tuple[Any, Any]:
         t = pick(job.ts, index)
 
         def turn(carry: tuple[State, History | None]) -> tuple[State, History | None]:

@@ -144,7 +144,7 @@ def _invert(
     if outside is not None:
         a = jnp.concatenate([a, outside[:, None]], axis=1)
 
-    def sweep(a: Array, start: Array) -> tuple[Array, Array]:
+    def sweep(a: Array, start: Any) -> tuple[Array, Array]:
         row, column = (jax.lax.dynamic_slice_in_dim(a, start, width, axis) for axis in (1, 2))
         block = jax.lax.dynamic_slice_in_dim(row, start, width, 2)
         later = (np.arange(a.shape[1], dtype=np.int32) >= start + width)[None, :, None]

@@ -92,7 +92,7 @@ def one_by_one(operations: Operations, x: Rows, f: Rows | None, source: Rows | N
     def turn(carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
         return carry[0] + np.uint32(1), instruction(*carry)
 
-    return lax.while_loop(lambda carry: carry[0] < len(tape), turn, (np.uint32(0), x))[1]
+    return lax.while_loop(lambda carry: carry[0] < len(tape), turn, (jnp.uint32(0), x))[1]
 
 
 def _on_cpu(operations: Operations, x: Rows, f: Rows | None) -> Rows:
@@ -113,8 +113,8 @@ def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
     written, read, levels = [0] * size, [0] * size, []
     lefts, rights, ends = operations.left.tolist(), operations.right.tolist(), np.cumsum(counts)
     for op, target in enumerate(operations.targets.tolist()):
-        terms = slice(ends[op] - counts[op], ends[op])
-        inputs = rights[terms] + ([] if divisors is None else [*lefts[terms], divisors[op]])
+        span = slice(ends[op] - counts[op], ends[op])
+        inputs = rights[span] + ([] if divisors is None else [*lefts[span], divisors[op]])
         level = 1 + max(written[target], read[target], *(written[i] for i in inputs))
         written[target] = level
         for i in inputs:
@@ -122,7 +122,7 @@ def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
         levels.append(level - 1)
     level = np.array(levels)
 
-    def layout(level: np.ndarray, depth: int) -> tuple[np.ndarray, int]:
+    def layout(level: np.ndarray, depth: int) -> tuple[np.ndarray, Any]:
         totals = np.bincount(level, minlength=depth)
         width = max(min(totals.max(), 4 * len(level) // depth + 256), 1)
         return totals, width
@@ -152,7 +152,7 @@ def _level_by_level(operations: Operations, x: Rows, f: Rows | None) -> Rows:
     def take(array: Rows, places: Array) -> Rows:
         return array.at[places].get(mode="clip")
 
-    def one_round(x: Rows, table: tuple[Array, ...]) -> tuple[Rows, None]:
+    def one_round(x: Rows, table: Any) -> tuple[Rows, None]:
         terms = take(x if f is None else f, table[1]) * take(x, table[2])
         x = x.at[table[0]].subtract(terms, mode="drop")
         if f is None:

@@ -115,7 +115,7 @@ def _factor_unrolled(method: Elimination, entries: Vec) -> tuple[Any, Vec]:
 
     kernels.run_unrolled(method.factor, values, values, inverse)
     pivots = Vec(tuple(values[place] for place in method.diagonal))
-    inverses = [*map(inverse, method.diagonal.tolist()), None]
+    inverses: list[Any] = [*map(inverse, method.diagonal.tolist()), None]
     scaled = {}
     for place in set(method.substitute.left.tolist()):
         scale = inverses[method.scales[place]]

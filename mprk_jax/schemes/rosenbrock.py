@@ -57,7 +57,7 @@ class MPRosenbrock(AbstractScheme):
         # The cubic's Bernstein points bound it: if they are sound, so is the whole step.
         points = tuple(_predict(patankar, y, weighted_sum(b, k)) for b in rodas.POINTS)
         safe = linear.regular & _all(*(_is_sound(patankar, y, point) for point in points))
-        amounts, error = (zeros_like(r0),) * 3, k[-1]
+        amounts, error = tuple([zeros_like(r0)] * 3), k[-1]
         if y.tally is not None:
             amounts = tuple(map(moved, rodas.AMOUNTS))
             error = error.with_tally(moved(rodas.ERROR_AMOUNT))
@@ -90,7 +90,7 @@ def _stages(stage: Stage, y: Vec) -> tuple[list[Vec], list[Vec]]:
             r, k = [*r, rates], [*k, increment]
         return r, k
 
-    def turn(stack: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def turn(stack: Array, row: Any) -> tuple[Array, Array]:
         i, a, c, time, tau = row
         rates, increment = stage([Vec((stack[j],)) for j in range(5)], list(a), list(c), time, tau)
         return jax.lax.dynamic_update_index_in_dim(stack, once(increment.array), i, 0), rates.array
@@ -103,8 +103,8 @@ def _stages(stage: Stage, y: Vec) -> tuple[list[Vec], list[Vec]]:
         np.arange(6, dtype=np.uint32),
         *(np.array(x, y.array.dtype) for x in zip(*rows, strict=True)),
     )
-    stack, rates = jax.lax.scan(turn, jnp.zeros_like(y.array, shape=(6, len(y.array))), table)
-    return [Vec((rates[i],)) for i in range(6)], [Vec((stack[i],)) for i in range(6)]
+    stack, rows_of_r = jax.lax.scan(turn, jnp.zeros_like(y.array, shape=(6, len(y.array))), table)
+    return [Vec((rows_of_r[i],)) for i in range(6)], [Vec((stack[i],)) for i in range(6)]
 
 
 class Corrected(AbstractCurve):

@@ -105,7 +105,7 @@ class TracedLaw(AbstractRateLaw):
 
     def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
         law = self
-        if self.modes is not None:  # Past its switch, a branch may make no sense.
+        if self.live is not None:  # Past its switch, a branch may make no sense.
             sound = self(t, y).map(lambda r: (r < jnp.inf) & (r > -jnp.inf if signed else r >= 0))
             law = dataclasses.replace(self, live=self.live | ~sound.all())
         return AbstractRateLaw.checked(law, t, y, signed)
@@ -123,7 +123,9 @@ class TracedLaw(AbstractRateLaw):
 
     def margins(self, t: Scalar, y: Vec) -> Float[Array, " margins"]:
         """Values that are positive while the held modes are the true ones."""
-        margins, modes = [], self.modes or []
+        assert self.modes is not None and self.live is not None
+        modes = self.modes
+        margins: list[Array] = []
 
         def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
             margins.extend(x.astype(t.dtype) for x in switches.margins_of(op, operands, modes[i]))
