@@ -9,7 +9,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import odeint, solve_ivp
+from scipy.integrate import ode, solve_ivp
 
 import mprk_jax as mj
 from benchmarks import cases
@@ -64,7 +64,7 @@ class Network:
 def _slope(t, y, reactants, changes, lit, k, pulse, jacobian=False):
     """Mass action and its Jacobian in plain loops, for numba where it is installed."""
     light = max(np.sin(pulse[0] * t), 0) + 100 * np.exp(-(((t - pulse[1]) / pulse[2]) ** 2))
-    x, terms = np.append(np.maximum(y, 0), 1), np.zeros((len(k), len(y) + 1 if jacobian else 1))
+    x, terms = np.append(y, 1), np.zeros((len(k), len(y) + 1 if jacobian else 1))
     for e in range(len(k)):
         a, b, constant = reactants[e, 0], reactants[e, 1], k[e] * (light if lit[e] else 1)
         if jacobian:
@@ -129,21 +129,27 @@ def in_two_legs(run, advance, times):
     return np.r_[[run.y0], first[:-1], advance(first[-1] + run.dose, run.when, late)]
 
 
-def _lsoda(run, rtol, atol, change):
-    """The outputs, and each species' peak, from LSODA."""
+def _vode(run, rtol, atol, change):
+    """The outputs, and each species' peak, from VODE."""
     k, pulse = run.args
     k = k * (1 + change * np.cos(np.arange(len(k))))
 
     def advance(y, start, times):
         tables = run.network.tables((k * run.network.possible(y), pulse))
+        solver = ode(
+            lambda t, y: _slope(start + t, y, *tables, False)[:, 0],
+            lambda t, y: _slope(start + t, y, *tables, True),
+        ).set_initial_value(y)
+        options = {"rtol": rtol, "atol": atol, "max_step": run.end / 2000, "nsteps": 4000}
+        solver.set_integrator("vode", method="bdf", first_step=1e-30, **options)
+        ys = np.full((len(times), len(y)), np.nan)
         with warnings.catch_warnings(action="ignore"):
-            ys, report = odeint(
-                lambda y, t: _slope(start + t, y, *tables, False)[:, 0], y, np.r_[0, times - start],
-                Dfun=lambda y, t: _slope(start + t, y, *tables, True), rtol=rtol, atol=atol,
-                hmax=run.end / 2000, h0=1e-30, mxstep=5000, full_output=True,
-            )  # fmt: skip
+            for row, t in zip(ys, times - start, strict=True):
+                row[:] = solver.integrate(t) if t > solver.t else solver.y
+                if not solver.successful():
+                    return np.nan * ys
         ys[:, (y == 0) & ~np.any(run.network.changes * tables[3] > 0, axis=1)] = 0
-        return ys[1:] if "success" in report["message"] else np.full_like(ys[1:], np.nan)
+        return ys
 
     soon = run.end * np.logspace(-14, -1, 53)
     times = np.unique(
@@ -160,12 +166,12 @@ def _lsoda(run, rtol, atol, change):
 
 def reference(run):
     """Outputs and scales, or `None` if a change of 1e-7 in the constants shows at 1e-4."""
-    for atol in (1e-66, 1e-50, 1e-40, 1e-30):  # The least that LSODA can work to.
-        exact, peak = _lsoda(run, 1e-10, atol, 0)
+    for atol in (1e-66, 1e-35):  # The least that VODE can work to.
+        exact, peak = _vode(run, 1e-9, atol, 0)
         scale = np.maximum(peak, 1e10 * atol)
         if (
             np.isfinite(exact).all()
-            and np.isfinite(other := _lsoda(run, 1e-9, 100 * atol, 1e-7)[0]).all()
+            and np.isfinite(other := _vode(run, 1e-8, 100 * atol, 1e-7)[0]).all()
         ):
             return (exact, scale) if error(other, exact, scale) < 1e-4 else None
     return None
