@@ -117,9 +117,9 @@ class Adaptive(AbstractController):
             strikes = survey.strikes.map(
                 lambda s, r: jnp.where(r > 1, s + 1, jnp.maximum(s - 1, 0)), own
             )
-            survey = scales.observe(
-                survey._replace(strikes=strikes), old, new, point.t, dt, age, top
-            )
+            times = ivp.window(point)[0], span.start, span.end, ivp.stops[-1]
+            slope, survey = entries(ivp.slope(point)), survey._replace(strikes=strikes)
+            survey = scales.observe(survey, old, new, slope, times, top)
         ratio = once(jnp.maximum(ratio, other))
         accept = ratio <= 1
 
@@ -146,7 +146,7 @@ class Adaptive(AbstractController):
         self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar | None
     ) -> Memory:
         dt = memory.dt if longest is None else jnp.minimum(memory.dt, longest)
-        if point.leg is not None:  # What follows a stop may be far quicker: start afresh.
+        if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
             top = jnp.maximum(_species(ivp, memory.peak).max(), end.y.max())
             dt = if_needed(end.leg != point.leg, lambda: self._first_step(ivp, end, top), dt)
         if self.features is not None and memory.feature is not None:
