@@ -86,9 +86,9 @@ def test_an_id_with_no_value(tmp_path):
 
 def test_mistakes_in_a_call(tmp_path):
     problem = pickle.loads(pickle.dumps(load(tmp_path, LINE)))
-    with pytest.raises(ValueError, match="'slop', which is not an estimated.*mean 'slope'"):
+    with pytest.raises(ValueError, match=r"'slop', which is not an estimated.*mean 'slope'"):
         problem.simulate({"slop": 1})
-    with pytest.raises(ValueError, match="row 2, .*noise of 'seen' must be above 0"):
+    with pytest.raises(ValueError, match=r"row 2, .*noise of 'seen' must be above 0"):
         problem.log_likelihood({"sd": -1})
     with pytest.raises(TypeError, match="no option `tol`"):
         problem.simulate(tol=1)
