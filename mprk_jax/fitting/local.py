@@ -25,7 +25,8 @@ def resolution(like: Array) -> float:
 
 @one_by_one
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+    left, sizes, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, sizes, right
 
 
 @one_by_one

@@ -189,7 +189,7 @@ class LeastSquares(AbstractObjective):
             data, fitted, errors = (
                 np.reshape(x, (len(np.atleast_1d(x)), -1)) for x in (data, fitted, errors)
             )
-            key = path[0].key if isinstance(self.observed, Mapping) else None
+            key: Any = path[0].key if isinstance(self.observed, Mapping) else None
             xs, axis = self._abscissa(outputs, key, len(data))
             line = xs
             if isinstance(outputs, Solution):

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
@@ -54,7 +54,7 @@ def finish(
 
 def in_parallel(
     work: Callable[[Item], Result], items: Sequence[Item]
-) -> Iterator[tuple[int, Result]]:
+) -> Generator[tuple[int, Result], None, None]:
     """The index and the result of each item as it ends. Compiled code runs outside the GIL.
 
     Threads, unlike a `vmap`, do not make every descent wait for the slowest.

@@ -100,7 +100,8 @@ class Space(eqx.Module):
         rows = _floats(_as_parameters(starts))
         shapes = [x.shape for x in jax.tree.leaves(rows)]
         count = shapes[0][:1] if shapes else ()
-        alike = jax.tree.structure(rows) == jax.tree.structure(wanted) and count > (0,)
+        structure: Any = jax.tree.structure(rows)
+        alike = structure == jax.tree.structure(wanted) and count > (0,)
         if not alike or shapes != [count + x.shape for x in jax.tree.leaves(wanted)]:
             raise ValueError(
                 "`starts` must be a count, or be like `params` with one more axis in front, but "

@@ -26,7 +26,7 @@ class Directions:
             group = next((group for group in groups if not meet[i, group].any()), None)
             if group is None:
                 groups.append(group := [])
-            group.append(i)
+            group.append(int(i))
         self.seeds = np.zeros((len(groups), needs.shape[1]), bool)
         for seed, group in zip(self.seeds, groups, strict=True):
             seed[group] = True

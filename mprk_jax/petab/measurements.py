@@ -39,7 +39,7 @@ def read(
         raise row.cell("measurement").mistake(
             f"{name!r} is compared by its logarithm, so it must be above 0, but is {value:g}."
         )
-    overrides = {}
+    overrides: dict[Expression, Expression] = {}
     for column, placeholders in observables[name].placeholders.items():
         cell = row.cell(column)
         values = [parameters.value(part) for part in cell.parts()]

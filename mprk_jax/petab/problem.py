@@ -24,7 +24,7 @@ from mprk_jax.petab.conditions import Conditions
 from mprk_jax.petab.curves import curves
 from mprk_jax.petab.measurements import Measurement
 from mprk_jax.petab.parameters import Parameters
-from mprk_jax.petab.posterior import Noise, Posterior, Priors, Rows
+from mprk_jax.petab.posterior import Noise, Posterior, Priors
 from mprk_jax.petab.simulation import Options, Simulation
 from mprk_jax.petab.tables import suggest
 from mprk_jax.sbml import expression as ex
@@ -188,7 +188,8 @@ class Problem:
                 )
         return dict(params.items())
 
-    def _vector(self, params: Any) -> Float[Array, " estimated"]:
+    def _vector(self, params: Any) -> Any:
+        """The estimated parameters in order: in NumPy if they are known now."""
         given, dtype = self._named("params", params), jnp.result_type(float)
         for name, x in self.nominal.items():
             if name not in given and np.isnan(x):
@@ -242,7 +243,7 @@ class Problem:
                 )
 
     def _curves(self, p: Array, options: Options) -> list[Curve]:
-        def predict(rows: list[Measurement]) -> tuple[Rows, Rows]:
+        def predict(rows: list[Measurement]) -> tuple[np.ndarray, np.ndarray]:
             return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
 
         return curves(self._rows, self._observables, predict)

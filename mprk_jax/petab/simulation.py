@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -40,7 +40,7 @@ class Batch:
         self,
         model: Model,
         settings: Mapping[Experiment, Setting],
-        times: Mapping[Experiment, Sequence[float]],
+        times: Mapping[Experiment, list[float]],
         rests: bool,
     ) -> None:
         self.experiments, self._model, self._rests = list(settings), model, rests
@@ -69,11 +69,14 @@ class Batch:
         return jnp.where(rest.success, rest.y, jnp.nan)[None]
 
     def __call__(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
+        def solve(member: tuple[Start, Array]) -> Array:
+            return self.solve(member[0], member[1], options)
+
         members = self.starts(p, rest), self._ts.astype(p.dtype)
         if len(self._ts) == 1:
-            return self.solve(*jax.tree.map(lambda x: x[0], members), options)
+            return solve(jax.tree.map(lambda x: x[0], members))
         # Under `vmap` each would wait for the slowest at every output, and their times differ.
-        ys = jax.lax.map(lambda member: self.solve(*member, options), members)
+        ys = jax.lax.map(solve, members)
         return ys.reshape(-1, ys.shape[-1])
 
     def explain(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
@@ -115,8 +118,8 @@ class Simulation:
         estimated: int,
     ) -> None:
         times: dict[Experiment, list[float]] = {}
-        for x in measurements:
-            times.setdefault(x.experiment, []).append(x.time)
+        for one in measurements:
+            times.setdefault(one.experiment, []).append(one.time)
         times = {x: sorted(set(ts)) for x, ts in times.items()}
         finite = {x: [t for t in ts if t < np.inf] for x, ts in times.items() if ts[0] < np.inf}
         resting = [x for x, ts in times.items() if ts[-1] == np.inf]
