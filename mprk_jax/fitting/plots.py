@@ -77,7 +77,9 @@ def ends(losses: np.ndarray, converged: np.ndarray, ax: Any) -> Any:
     ranks, above = np.arange(1, len(losses) + 1), losses - losses[0]
     ax.plot(ranks[converged], above[converged], "o", color="C0", ms=4)
     ax.plot(ranks[~converged], above[~converged], "x", color="C3", ms=4)
-    ax.set_yscale("symlog", linthresh=max(abs(losses[0]) * 1e-3, np.finfo(float).tiny ** 0.1))
+    level = max(abs(losses[0]) * 1e-3, np.finfo(float).tiny ** 0.1)
+    ax.set_yscale("symlog", linthresh=level)
+    ax.set_ylim(-0.2 * level, 2 * max(np.nanmax(above), level))  # Rounding must look level.
     failed = np.isnan(losses).sum()
     title = "Starts: o converged, x not" + (f"; {failed} failed" if failed else "")
     ax.set(xlabel="start, best first", ylabel=f"loss above {losses[0]:.6g}", title=title)
