@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import __version_info__, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float
@@ -17,7 +17,7 @@ from mprk_jax.linalg.operations import ONE, ZERO, Operations, spans
 
 Rows = Float[Array, "places *lanes"]
 
-WHOLE_LOOPS = jax.__version_info__ >= (0, 11)
+WHOLE_LOOPS = __version_info__ >= (0, 11)
 """Whether XLA compiles a loop over whole rows as one kernel. Before, it did so for scalars only."""
 
 MANY_LANES = 48

@@ -20,7 +20,7 @@ from mprk_jax.linalg.dense import AbstractLinearSolver
 from mprk_jax.linalg.plan import Plan
 from mprk_jax.linalg.table import Indices, Table, concatenate, take
 
-MAX_UNROLLED_SPECIES = 6
+MAX_UNROLLED_SPECIES = 5
 MAX_UNROLLED_FLUXES = 24
 UNROLL_LIMIT = 100
 """Beyond this many species, unrolled code would take too long to compile even on request."""

@@ -62,7 +62,7 @@ class ReactionNetwork(AbstractSystem):
             Without it a negative rate is a failure.
         unroll: whether to write every species out as code of its own. That runs several times
             faster, above all in a batch, but takes longer to compile. By default it is done
-            for up to 6 species and 24 fluxes.
+            for up to 5 species and 24 fluxes.
         free: the variables that may be negative, by index or name. It implies `signed`.
     """
 

@@ -94,7 +94,7 @@ def test_step_ts_are_the_steps():
 
 def test_max_dt_and_dense():
     solution = decay([0, 10], 1e6, max_dt=0.1, dense=True)
-    times = solution._interpolant.trail.t[: solution.stats.accepted + 1]
+    times = solution._interpolant.history.t[: solution.stats.accepted + 1]
     assert times[-1] == 10
     assert np.diff(times).max() <= 0.1 + 1e-14
 
@@ -116,12 +116,15 @@ def test_program_size_and_memory_ignore_steps_and_outputs():
     assert memory.temp_size_in_bytes < 100_000
 
 
-def test_new_values_do_not_retrace():
-    calls = []
-    system = mj.SparsePDS(lambda t, y, k: calls.append(t) or k * y[:1], [0], [1])
-    for k, end, rtol in ((1.0, 1, 1e-3), (2.0, 3, 1e-4)):
-        mj.solve(system, mj.MPRK22(), [k, 0], [0, end], k, rtol=rtol)
-    assert len(calls) == 1
+def test_new_values_compile_nothing(caplog):
+    def solve(k, end, rtol):
+        system = mj.SparsePDS(lambda t, y, _: k * y[:1], [0], [1])
+        return mj.solve(system, mj.MPRK22(), [k, 0], [0, end], rtol=rtol)
+
+    solve(1.0, 1, 1e-3)
+    with jax.log_compiles():
+        solve(2.0, 3, 1e-4)
+    assert "Compiling" not in caplog.text
 
 
 def test_evaluate():
