@@ -32,7 +32,11 @@ def sbml():
     if not names:
         print("\nThe published models are skipped: MPRK_DATA names no folder with their zip.")
     rows += [[name, *run_apart("sbml", "first_result", str(archive), name)] for name in names]
-    table("From a file to a first result, in CPU time", ["", "species", "import", "load", "solve", "all"], rows)
+    table(
+        "From a file to a first result, in CPU time",
+        ["", "species", "import", "load", "solve", "all"],
+        rows,
+    )
     if names and importlib.util.find_spec("roadrunner") is None:
         print("\nThe batches are skipped: `pip install libroadrunner`.")
     elif names:

@@ -61,7 +61,7 @@ def draw(path: str, curves: dict[str, Any], stiff: mj.Solution, batch: mj.Soluti
         left.plot(np.linspace(0, 2, len(ys)), ys[:, 0], label=name)
     left.axhline(0, color="black", linewidth=0.5)
     left.set(title="Dense output within one step", xlabel="time", ylabel="amount of A")
-    left.legend()
+    left.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize="small")
     stiff.plot(ax=middle, logx=True, logy=True)
     middle.set(title="Robertson, MPRosenbrock", xlim=(1e-6, 1e11), ylim=(1e-14, 3))
     batch.plot(ax=right).set(title="NPZD, 8 of 1,024 runs")

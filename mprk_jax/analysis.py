@@ -117,13 +117,13 @@ class WorkPrecision:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw time against error, and return the axes."""
-        ax = ax or import_extra("matplotlib.pyplot", "plot").subplots()[1]
+        ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         for name, runs in self.runs.items():
             solved = [run for run in runs if run.error < 10]
             ax.loglog([r.error for r in solved], [r.seconds for r in solved], ".-", label=name)
         ax.set(xlabel="largest relative error", ylabel="seconds")
         ax.grid(alpha=0.3)
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
         return ax
 
 

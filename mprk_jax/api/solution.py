@@ -144,7 +144,7 @@ class Solution(AbstractResult):
         self, species: Any = None, *, ax: Any = None, logx: bool = False, logy: bool = False
     ) -> Any:
         """Draw some or all `species`, by name or index, against time. Returns the axes."""
-        ax = ax or import_extra("matplotlib.pyplot", "plot").subplots()[1]
+        ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         ys = np.reshape(self.ys, (*self.ts.shape, -1))
         size, count = ys.shape[-1], self.ts.shape[-1]
         chosen = [species] if isinstance(species, str | int) else species
@@ -164,6 +164,7 @@ class Solution(AbstractResult):
         ax.set(xlabel="time", ylabel="amount")
         ax.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear")
         if chosen is not None or size <= 24:
-            for handle in ax.legend(ncols=1 + (colour >= 10)).legend_handles:
+            beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            for handle in ax.legend(ncols=1 + (colour >= 12), **beside).legend_handles:
                 handle.set_alpha(1)
         return ax
