@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jax import __version_info__
 
 from mprk_jax.core import tables
 from mprk_jax.core.optional import import_extra
@@ -158,7 +159,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 def _configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
-    if jax.__version_info__ < (0, 12):
+    if __version_info__ < (0, 12):
         os.environ.setdefault("XLA_FLAGS", _WHOLE_LOOPS)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):  # With no home, nothing is kept.

@@ -134,7 +134,7 @@ class Corrected(AbstractCurve):
         y = self.start
         sound = self.safe | (self.trusted & _is_sound(self.patankar, y, state))
         state = _tallied(y, state, amounts)
-        return select(sound, state, self.patankar.correct(y, amounts, state))
+        return if_needed(~sound, lambda: self.patankar.correct(y, amounts, state), state)
 
 
 def _tallied(y: Vec, state: Vec, amounts: Vec) -> Vec:
