@@ -102,6 +102,8 @@ def leaves_like(tree: Any, sparse: Any) -> Arrays:
 
 sealed_p = Primitive("sealed")
 sealed_p.multiple_results = True
+sealed_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+"""Its program may hold operations that JAX expands late. They are expanded when it is lowered."""
 
 
 @sealed_p.def_impl

@@ -69,8 +69,8 @@ def start_survey(y: Vec) -> Survey:
 
 
 def depths(top: Scalar) -> tuple[Scalar, ...]:
-    """The level at which a pilot holds a species, from which it follows one, and a safe one."""
-    factors = (1e4, 1e8, 1e40) if top.dtype == jnp.float64 else (1e1, 1e4, 1e9)
+    """Where a pilot holds a species, follows it, may owe its growth to the holding, and not."""
+    factors = (1e4, 1e8, 1e20, 1e40) if top.dtype == jnp.float64 else (1e1, 1e4, 1e7, 1e10)
     return tuple(factor * trace_of(floor_for(Vec((top,)))) for factor in factors)
 
 
@@ -100,7 +100,7 @@ def observe(
     stop, t, t_next, end = times
     dt = t_next - t
     weight = jnp.sqrt(t - stop + dt / 2) / jnp.where(dt > 0, dt, 1)
-    held, followed, safe = depths(top)
+    held, followed, doubtful, safe = depths(top)
 
     def entry(old: Array, new: Array, slope: Array, *seen: Array) -> tuple[Array, ...]:
         pace, gain, seed, lowest, strikes, back, due, debt = seen
@@ -112,8 +112,8 @@ def observe(
         # A run of growth is over if it is undone, or if most of it was fed from elsewhere.
         fed = (gain < AMPLIFIED) & (new > 1e5 * seed)
         gain = jnp.where(fed | (new < 2 * seed) & (growth < 0), 0, gain)
-        amplified, deep = gain >= AMPLIFIED, seed < 10 * followed
-        lowest = jnp.where(amplified & ~deep, jnp.minimum(lowest, seed), lowest)
+        amplified, deep = gain >= AMPLIFIED, seed < doubtful
+        lowest = jnp.where(amplified & (seed >= 10 * followed), jnp.minimum(lowest, seed), lowest)
         rises = (old < safe) & (new >= safe)
         late = t + dt * (1 + 2 / growth.astype(dt.dtype))
         due = jnp.where(rises & amplified & deep, late, due)
