@@ -103,12 +103,15 @@ class Adaptive(AbstractController):
         survey = memory.survey
         if self.floors is not None and survey is not None:
             followed, age = scales.depths(top)[1], span.end - ivp.window(point)[0]
-            own = error.map(
-                lambda e, a, b: jnp.where(a > 1e-6 * b, _ratio(e, jnp.maximum(a, b) + followed), 0),
-                old,
-                new,
-            )
-            own = (1 / rtol) * own
+            slope = entries(ivp.slope(point))
+
+            def relative(error: Array, a: Array, b: Array, slope: Array) -> Array:
+                """A leap from almost nothing is let pass, unless it may be growth gone wrong."""
+                grows = (dt * abs(slope) > 0.5 * a) & (dt * abs(slope) < 8 * a)
+                ratio = _ratio(error, jnp.maximum(a, b) + followed) / rtol
+                return jnp.where((a > 1e-6 * b) | grows, ratio, 0)
+
+            own = error.map(relative, old, new, slope)
             deep = own.map(lambda r, strikes: jnp.where(strikes > 30, 0, r), survey.strikes).max()
             finest = jnp.maximum(FINEST * age, 8 * resolution(point.t))
             other = jnp.where(
@@ -118,7 +121,7 @@ class Adaptive(AbstractController):
                 lambda s, r: jnp.where(r > 1, s + 1, jnp.maximum(s - 1, 0)), own
             )
             times = ivp.window(point)[0], span.start, span.end, ivp.stops[-1]
-            slope, survey = entries(ivp.slope(point)), survey._replace(strikes=strikes)
+            survey = survey._replace(strikes=strikes)
             survey = scales.observe(survey, old, new, slope, times, top)
         ratio = once(jnp.maximum(ratio, other))
         accept = ratio <= 1
