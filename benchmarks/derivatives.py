@@ -145,13 +145,19 @@ def adjoint():
         return member(p.args * jnp.exp(logs), tol)[-1, p.system.species.index("O3")]
 
     logs, plain, slope = np.zeros(len(p.args)), jax.jit(ozone), jax.jit(jax.grad(ozone))
-    exact = np.array(
-        [(plain(1e-4 * e, 1e-9) - plain(-1e-4 * e, 1e-9)) / 2e-4 for e in np.eye(len(logs))]
-    )
-    options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": 1e-3}
+    steps = 1e-3 * np.eye(len(logs))
+    up, down = mj.ensemble(lambda x: ozone(x, 1e-6), np.r_[steps, -steps]).reshape(2, -1)
+    exact = np.asarray(up - down) / 2e-3
+    options = {
+        "reference": exact,
+        "floor": 1e-2 * abs(exact).max(),
+        "until": 1e-3,
+        "max_seconds": 1,
+    }
     result = work_precision(p, {"": lambda tol: slope(logs, tol)}, TOLERANCES, **options)
     tol = result.runs[""][-1].tolerance
     times = [timed(f, logs, tol)[1] for f in (plain, slope)]
+    assert result.runs[""][-1].error <= 1e-3, result.runs
     row = [
         f"{tol:.2g}",
         *map(duration, times),
