@@ -55,7 +55,7 @@ def _in_logs(differentiate, member):
 
 def _dosed_exactly(k):
     """The amount in the tissue at the end, from the closed form between the doses."""
-    rates, modes = np.linalg.eig([[-k[0] - k[2], k[1]], [k[0], -k[1]]])
+    rates, modes = map(np.real, np.linalg.eig([[-k[0] - k[2], k[1]], [k[0], -k[1]]]))
     y, left = np.array([2.0, 0]), END
     while True:
         terms = modes * np.linalg.solve(modes, y)

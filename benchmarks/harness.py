@@ -29,6 +29,7 @@ def run_apart(module, name, *arguments, cores=1):
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(cores)
     env = {"BENCHMARK_CORES": json.dumps(sorted(allowed)), "XLA_FLAGS": WHOLE_LOOPS} | os.environ
     env |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(cores), "MPLBACKEND": "Agg"}
+    env["EQX_ON_ERROR"] = "nan"  # A peer that fails at a loose tolerance goes on to the next.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "result.json"
         job = [module, name, arguments, json.loads(env["BENCHMARK_CORES"])[:cores], str(path)]

@@ -204,7 +204,8 @@ def _narrow(
     values: Callable[[Scalar], Values], window: _Window, roughly: Flag
 ) -> tuple[Scalar, Values]:
     """The first time at which an active condition has crossed, by Anderson and Björck's secants."""
-    eps = jnp.finfo(window.low.dtype).eps
+    # The secants aim a little past the root, so that they end on its far side.
+    past = jnp.where(roughly, jnp.finfo(window.low.dtype).eps ** 0.8, 0).astype(window.low.dtype)
 
     def distance(at: Values) -> Scalar:
         return jnp.min(jnp.where(window.active, window.sides * at / window.size, jnp.inf))
@@ -213,7 +214,7 @@ def _narrow(
         old, count = carry
         low, high, a, b = old[:4]
         middle, grain = low + (high - low) / 2, resolution(high) / 2
-        t = jnp.clip(low + (high - low) * (a / (a - b)), low + grain, high - grain)
+        t = jnp.clip(low + (high - low) * ((a + past / 2) / (a - b)), low + grain, high - grain)
         t = jnp.where(
             (a > 0) & (t > low) & (t < high) & ((count < 8) | (count % 2 == 1)), t, middle
         )
@@ -224,7 +225,7 @@ def _narrow(
         )
         damping = 1 - d / jnp.where(crossed, b, a)
         damping = jnp.where(crossed == old.moved_high, jnp.where(damping > 0, damping, 0.5), 1)
-        close = crossed & (abs(d) <= jnp.where(roughly, 8 * eps, 0))
+        close = crossed & (abs(d) <= past)
         going = (low < middle) & (middle < high) & ~close & (count < MAX_ITERATIONS)
         down = _Bracket(low, t, a * damping, d, at, crossed, going)
         up = _Bracket(t, high, d, b * damping, old.at_high, crossed, going)
