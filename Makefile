@@ -4,13 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint notebooks bench conformance
+.PHONY: demo test sweep lint notebooks bench conformance
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python -m mprk_jax
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m "not sweep"
+
+sweep: $(VENV)/extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m sweep
 
 lint: $(VENV)/extra-dev
 	$(BIN)/ruff check .

@@ -2,6 +2,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.models import ROOT
 
 
@@ -27,6 +29,7 @@ def test_no_private_interface_is_imported():
         assert not re.search(r"(jax|equinox|diffrax|optax)\.(_|internal)", path.read_text()), path
 
 
+@pytest.mark.sweep
 def test_the_demonstration(tmp_path):
     picture = tmp_path / "demo.png"
     output = python("from mprk_jax.__main__ import main; main()", picture)

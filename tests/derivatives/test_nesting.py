@@ -102,7 +102,13 @@ def _differentiated(function, mode):
     return both if mode in ("jvp", "grad") else second
 
 
-@pytest.mark.parametrize("case", covering(), ids=lambda case: "-".join(map(str, case)))
+SLOW = pytest.mark.sweep
+CASES = [
+    pytest.param(x, marks=[SLOW] * (x[1] == "hessian" or x[0] == "evaluate")) for x in covering()
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
 def test_values_and_derivatives_are_those_of_each_member(case):
     target, mode, nesting, system, scheme, inputs = case
     mode = "forward twice" if (target, mode) == ("diffrax", "hessian") else mode

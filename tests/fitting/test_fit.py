@@ -19,6 +19,7 @@ def fit_measurements(data, start):
     return mj.fit(model, start, data.observed)
 
 
+@pytest.mark.sweep
 def test_alpha_pinene():
     result = fit_measurements(mj.problems.alpha_pinene(), np.full(5, 1e-4))
     assert result.converged

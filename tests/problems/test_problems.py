@@ -36,6 +36,7 @@ def test_invariants_and_solutions_against_scipy(p):
 @pytest.mark.parametrize(
     "name", ["bertolazzi", "brusselator", "mapk", "stratospheric", "water_column"]
 )
+@pytest.mark.sweep
 def test_mprosenbrock_against_scipy(name):
     p = PROBLEMS[name]
     ts = np.linspace(*p.t_span, 200)[::33]
