@@ -54,6 +54,40 @@ class Streak(NamedTuple):
 
     last: Scalar
     length: Integer
+    bounces: "Bounces"
+
+    @staticmethod
+    def start(ivp: IVP, t: Scalar) -> "Streak":
+        zeros = jnp.zeros(0 if ivp.events is None else len(ivp.events.directions), t.dtype)
+        bounces = Bounces(zeros, zeros, zeros > 0, zeros > 0)
+        return Streak(jnp.full_like(t, -jnp.inf), jnp.int32(0), bounces)
+
+
+class Bounces(NamedTuple):
+    """For each event, when it last fired and from which side."""
+
+    t: Array
+    side: Array
+    rebounded: Array
+    """Whether its condition then went back to that side."""
+    hasty: Array
+    """Whether it then fired just after a rebound."""
+
+    def watch(self, crossing: Crossing) -> tuple["Bounces", Array]:
+        """The update, and the events whose bounces have become too small to see.
+
+        Bounces that shrink fast sink into rounding before they can be counted, and the
+        condition then seems to fall through its root.
+        """
+        hit, side, left = (x[: len(self.t)] for x in (crossing.hit, crossing.sides, crossing.left))
+        rebounded = jnp.where(left != 0, left == self.side, self.rebounded)
+        soon = crossing.t - self.t <= 1e-4 * crossing.t
+        fired = Bounces(
+            jnp.full_like(self.t, crossing.t), side, jnp.zeros_like(hit), rebounded & soon
+        )
+        waiting = self._replace(rebounded=rebounded, hasty=self.hasty & (left == 0))
+        new = Bounces(*(jnp.where(hit, a, b) for a, b in zip(fired, waiting, strict=True)))
+        return new, self.hasty & (left == -self.side)
 
 
 def watch_crossings(
@@ -71,6 +105,7 @@ def watch_crossings(
     at_switch = crossing.found & (crossing.which >= events)
     status = jnp.where(piled & ~at_switch, jnp.int32(Status.TOO_MANY_EVENTS), jnp.int32(0))
     entry, live = crossing.which, piled & at_switch
+    bounces, lost = streak.bounces.watch(crossing)
 
     if point.live is not None:
         crossed |= point.live
@@ -85,11 +120,13 @@ def watch_crossings(
                 if_needed(live, jumps, jnp.zeros((), bool)), jnp.int32(Status.SLIDING), status
             )
     if events:
+        status = jnp.where(lost.any(), jnp.int32(Status.TOO_MANY_EVENTS), status)
+        entry = jnp.where(lost.any(), jnp.argmax(lost).astype(jnp.int32), entry)
         y = ivp.equations.graph.except_free(end.y, end.y.map(abs)).array
         sound = (y >= 0) & (y < jnp.inf)
         status = jnp.where(sound.all(), status, jnp.int32(Status.BAD_UPDATE))
         entry = jnp.where(sound.all(), entry, jnp.argmin(sound).astype(jnp.int32))
-    return Streak(jnp.where(crossed, end.t, streak.last), count), live, status, entry
+    return Streak(jnp.where(crossed, end.t, streak.last), count, bounces), live, status, entry
 
 
 def diagnose(ivp: IVP, point: Point, t_next: Scalar, outcome: Outcome) -> Outcome:

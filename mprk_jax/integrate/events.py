@@ -102,6 +102,8 @@ class Crossing(NamedTuple):
     sides: Float[Array, " conditions"]
     """The sign of each condition just before."""
     band: Float[Array, " conditions"]
+    left: Float[Array, " conditions"]
+    """The side that each left for, if the step began on its root, and else zero."""
 
 
 class Events(eqx.Module):

@@ -104,7 +104,7 @@ def start(stepper: Stepper, controller: AbstractController) -> State:
         span,
         controller.start(job.ivp, point, stepper.beside()),
         Counts(status, zero, zero, zero, zero),
-        checks.Streak(jnp.full_like(point.t, -jnp.inf), zero) if job.ivp.has_conditions else None,
+        checks.Streak.start(job.ivp, point.t) if job.ivp.has_conditions else None,
         point.y.map(lambda y: jnp.zeros_like(y, bool)),
         jnp.zeros((), bool),
     )

@@ -85,7 +85,7 @@ def find_crossing(ivp: IVP, point: Point, span: Span, y_end: Vec, wanted: Flag) 
 
     first = ivp.conditions(flow, point.t, point.y)
     is_event, offset = np.arange(len(first)) < events, jnp.zeros_like(first)
-    sides = jnp.where(is_event, jnp.sign(first), 1)
+    sides, left = jnp.where(is_event, jnp.sign(first), 1), offset
     if point.log is not None:  # On its root, a condition is on the side that it leaves for.
         on_root = is_event & (abs(first) <= jnp.pad(point.log.band, (0, len(first) - events)))
         departure = functools.partial(
@@ -93,6 +93,7 @@ def find_crossing(ivp: IVP, point: Point, span: Span, y_end: Vec, wanted: Flag) 
         )
         sides = jnp.where(on_root, if_needed(wanted & on_root.any(), departure, sides), sides)
         offset = jnp.where(on_root & (sides * first <= 0), first, 0)
+        left = jnp.where(on_root & wanted & (span.end > span.start), sides, 0)
 
     def values(t: Scalar) -> Values:
         return ivp.conditions(flow, t, state(t)) - offset
@@ -124,12 +125,13 @@ def find_crossing(ivp: IVP, point: Point, span: Span, y_end: Vec, wanted: Flag) 
     band = jnp.clip(2 * abs(at_root), least, 1e-3 * window.size) + 2 * abs(offset)
     found = hit.any()
     y = jax.lax.cond(any_member(found), lambda: state(t), lambda: y_end)
-    return Crossing(found, t, y, jnp.argmin(nearness).astype(jnp.int32), hit, window.sides, band)
+    which = jnp.argmin(nearness).astype(jnp.int32)
+    return Crossing(found, t, y, which, hit, window.sides, band, left)
 
 
 def _departure(change: Callable[[Scalar], Values], span: Span) -> Values:
     """The sign of the earliest `change` that grows with time, and so is not rounding."""
-    parts = (10.0 ** np.arange(-8, -2)).astype(span.end.dtype)
+    parts = (10.0 ** np.array([-14, -12, -10, -8, -6, -5, -4, -3])).astype(span.end.dtype)
     times = jnp.minimum(
         span.start + jnp.maximum(parts * (span.end - span.start), 8 * resolution(span.start)),
         span.end,

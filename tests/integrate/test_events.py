@@ -80,16 +80,18 @@ def test_a_quick_condition_on_a_state_at_rest():
 
 
 def test_a_ball_bounces_once_on_each_root_until_the_bounces_pile_up():
-    def drop(share, end):
-        bounce = mj.Event(level(0), lambda t, y, _: y.at[1].multiply(-share))
-        return mj.solve(BALL, SCHEME, [5, 0], [0, end], events=[bounce], throw=False)
+    def drop(share, end, floor):
+        bounce = mj.Event(lambda t, y, _: y[0] - floor, lambda t, y, _: y.at[1].multiply(-share))
+        start = jnp.array([5 + floor, 0])
+        return mj.solve(BALL, SCHEME, start, [0, end], events=[bounce], throw=False)
 
-    shares = np.array([0.8, 0.8, 0.5, 0.1])
-    batch = jax.vmap(drop)(shares, np.array([4.0, 20, 20, 20]))
-    assert batch.status.tolist() == [0, *[mj.Status.TOO_MANY_EVENTS] * 3]
+    # The last bounces sink into rounding soonest where they shrink fast, or the floor is raised.
+    shares, floors = np.array([[0.8, 0.8, 0.5, 0.1, 0.001, 0.5, 0.03], [0, 0, 0, 0, 0, 1, 30]])
+    batch = jax.vmap(drop)(shares, np.array([4.0, *[20] * 6]), floors)
+    assert batch.status.tolist() == [0, *[mj.Status.TOO_MANY_EVENTS] * 6]
     assert batch.events.counts[0] == 3
     assert_close(batch.events.times[0, 0, :3], [1, 2.6, 3.88], rtol=1e-9)
-    assert_close(batch.t_reached[1:], ((1 + shares) / (1 - shares))[1:], rtol=1e-6)
+    assert_close(batch.t_reached[1:], ((1 + shares) / (1 - shares))[1:], rtol=1e-4)
 
 
 def test_events_with_doses_dense_output_and_totals():
