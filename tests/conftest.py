@@ -6,7 +6,10 @@ import jax
 import pytest
 
 # Compiling takes nearly all of the time. Set XLA_FLAGS, even to nothing, to test optimised code.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_disable_hlo_passes="
+    "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
+)
 if jax.__version__.startswith("0.10."):  # Later versions lack these flags.
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
