@@ -24,7 +24,7 @@ BENCHMARKS = {
     "dosing": "events",
     "steady": "events",
     "networks": "networks",
-    "default_steps": "networks",
+    "default_steps": "mechanisms",
     "sbml": "sbml",
     "petab": "petab",
     "boehm_starts": "petab",

@@ -1,4 +1,4 @@
-"""Cells of air chemistry, against NCAR's MICM."""
+"""Mechanisms: cells of air chemistry against NCAR's MICM, a large one, and the steps taken."""
 
 import time
 
@@ -120,3 +120,26 @@ def large_mechanism(size=2000):
     compiled = run.lower(k).compile()
     row = [f"{time.perf_counter() - began:.1f} s", duration(timed(compiled, k)[1])]
     table(f"A mechanism of {size:,} species", ["building and compiling", "solving"], [row])
+
+
+def default_steps():
+    """What the default tolerance costs."""
+    names = (
+        "robertson",
+        "hires",
+        "pollu",
+        "npzd",
+        "sir",
+        "mapk",
+        "bertolazzi",
+        "stratospheric",
+        "advection",
+        "water_column",
+    )
+    problems = {name: getattr(mj.problems, name)() for name in names}
+    problems |= {name: p for name in ("saprc99", "ts1") if (p := cases.mechanism(name))}
+    rows = []
+    for name, p in problems.items():
+        solution = mj.solve(p.system, mj.MPRosenbrock(), p.y0, p.t_span, p.args, breaks=p.breaks)
+        rows.append([name, int(sum(solution.stats)), int(solution.pilot_steps)])
+    table("Steps with no option set", ["", "steps", "pilot steps"], rows)

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.integrate import ode, solve_ivp
 
 import mprk_jax as mj
-from benchmarks import cases
 from benchmarks.harness import table
 
 KINDS = ("a -> b", "a + b -> c", "a + b -> c + d", "a + b -> 2 b", "a + b -> a + c", "a ->", "-> a")
@@ -275,26 +274,3 @@ def networks(structures=40, draws=25):
         ["", "right", "failed", "wrong, with success"],
         [[k, *v.values()] for k, v in counts.items()],
     )
-
-
-def default_steps():
-    """What the default tolerance costs."""
-    names = (
-        "robertson",
-        "hires",
-        "pollu",
-        "npzd",
-        "sir",
-        "mapk",
-        "bertolazzi",
-        "stratospheric",
-        "advection",
-        "water_column",
-    )
-    problems = {name: getattr(mj.problems, name)() for name in names}
-    problems |= {name: p for name in ("saprc99", "ts1") if (p := cases.mechanism(name))}
-    rows = []
-    for name, p in problems.items():
-        solution = mj.solve(p.system, mj.MPRosenbrock(), p.y0, p.t_span, p.args, breaks=p.breaks)
-        rows.append([name, int(sum(solution.stats)), int(solution.pilot_steps)])
-    table("Steps with no option set", ["", "steps", "pilot steps"], rows)
