@@ -13,7 +13,7 @@ test: $(VENV)/extra-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m "not sweep"
 
 sweep: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m sweep
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m sweep
 
 lint: $(VENV)/extra-dev
 	$(BIN)/ruff check .

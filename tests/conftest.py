@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -27,6 +28,17 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The cases of a test that its `sample` leaves out go to the sweep."""
+    seen = collections.Counter()
+    for item in items:
+        if sample := item.get_closest_marker("sample"):
+            if seen[item.function] % sample.kwargs["every"]:
+                item.add_marker("sweep")
+            seen[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.sweep
 def test_the_table_is_in_float64_and_the_program_is_kept(folder):
     command = [sys.executable, "-m", "mprk_jax.cli", "simulate", "a b.xml", "--to", "2"]
     command += ["--points", "3", "--set", "k=1", "--set", "A=2", "--rtol", "1e-10"]

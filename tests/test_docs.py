@@ -16,6 +16,7 @@ def samples(page):
 
 
 @each(page={name: page for name, page in PAGES.items() if samples(page)})
+@pytest.mark.sample(every=11)
 def test_samples(page, capsys):
     scope = {"__name__": __name__}
     for code in samples(page):

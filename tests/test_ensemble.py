@@ -75,6 +75,7 @@ def test_bad_input(inputs, options, message):
         mj.ensemble(jnp.sum, inputs, **options)
 
 
+@pytest.mark.sweep
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -16,6 +16,7 @@ TERM = diffrax.ODETerm(DECAY.vector_field)
 Y0 = np.array([1.0, 0.0])
 
 
+@pytest.mark.sweep
 def test_an_event_and_its_derivative():
     def stop_time(k):
         event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.6, optimistix.Newton(1e-10, 1e-10))
@@ -29,6 +30,7 @@ def test_an_event_and_its_derivative():
 
 
 @every_scheme
+@pytest.mark.sample(every=9)
 def test_saveat_reads_our_dense_output(scheme):
     theta = np.linspace(0, 1, 9)
     saved = diffrax.diffeqsolve(
@@ -67,6 +69,7 @@ def test_vector_field_in_scipy():
     assert result.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
 
 
+@pytest.mark.sweep
 def test_solve_inside_numpyro():
     ts = np.linspace(0, 2, 10)
 

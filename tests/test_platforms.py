@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import mprk_jax as mj
 from tests.models import DECAY, ROOT, both_kinds
@@ -17,6 +18,7 @@ def lowered(function, *arguments, platform="cuda"):
 
 
 @both_kinds
+@pytest.mark.sample(every=2)
 def test_a_batch_of_gradients_lowers_for_cuda_with_no_call_to_the_host(scheme):
     def text(throw):
         def end(k):
@@ -56,6 +58,7 @@ def test_products_in_float32_ask_for_full_precision():
     assert all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.sweep
 def test_a_large_batch_of_lapack_calls_does_not_deadlock():
     code = """
 import jax, numpy as np, mprk_jax as mj

@@ -102,13 +102,8 @@ def _differentiated(function, mode):
     return both if mode in ("jvp", "grad") else second
 
 
-SLOW = pytest.mark.sweep
-CASES = [
-    pytest.param(x, marks=[SLOW] * (x[1] == "hessian" or x[0] == "evaluate")) for x in covering()
-]
-
-
-@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)))
+@pytest.mark.parametrize("case", covering(), ids=lambda case: "-".join(map(str, case)))
+@pytest.mark.sample(every=11)
 def test_values_and_derivatives_are_those_of_each_member(case):
     target, mode, nesting, system, scheme, inputs = case
     mode = "forward twice" if (target, mode) == ("diffrax", "hessian") else mode

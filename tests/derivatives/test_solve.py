@@ -34,6 +34,7 @@ def test_second_derivatives(outer):
         "network": (mj.ReactionNetwork(["A -> B", "B -> C"]), mj.MPRosenbrock()),
     }
 )
+@pytest.mark.sample(every=3)
 def test_adaptive_jacobians_at_zeros(case):
     def end(x):
         return mj.solve(*case, x[:3], [0, x[5]], x[3:5], rtol=1e-7).ys[-1]
@@ -76,6 +77,7 @@ class Rate(eqx.Module):
 
 
 @pytest.mark.parametrize("leaves", [2, 40], ids=["jacobian", "adjoint"])
+@pytest.mark.sweep
 def test_module_leaves_with_rates_that_are_nan_past_a_members_end(leaves):
     def total(rate, ends):
         def member(end):
@@ -91,6 +93,7 @@ def test_module_leaves_with_rates_that_are_nan_past_a_members_end(leaves):
 
 
 @pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "adjoint"])
+@pytest.mark.sweep
 def test_rejected_steps_that_held_nan(leaves):
     def fluxes(t, y, k):  # A pulse too sharp for the long steps before it, which overshoot.
         return k.mean() * jnp.sqrt(y[:1] - 0.5) ** 2 * (1e-9 + (t > 0.5) * (t - 0.5) ** 2 * 100)
@@ -105,6 +108,7 @@ def test_rejected_steps_that_held_nan(leaves):
 
 
 @pytest.mark.parametrize("leaves", [1, 40], ids=["jacobian", "adjoint"])
+@pytest.mark.sweep
 def test_derivatives_of_evaluate(leaves):
     def read(k, t):
         system = mj.SparsePDS(lambda t, y, k: k.mean() * y[:1], [0], [1])
@@ -145,6 +149,7 @@ def swap_at(rate):
 
 
 @pytest.mark.parametrize("inputs", [1, 40])
+@pytest.mark.sample(every=2)
 def test_the_size_of_a_parameter_does_not_loosen_its_derivative(inputs):
     system = swap_at(lambda t, a: 1 + a[0] * jnp.sin(20 * t))
     slope = jax.jit(
@@ -154,6 +159,7 @@ def test_the_size_of_a_parameter_does_not_loosen_its_derivative(inputs):
         assert slope(np.full(inputs, float(a)))[0] == pytest.approx(-0.0228815, rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_no_direction_cancels_among_many_inputs():
     system = swap_at(lambda t, p: 1 + p[0][0] - p[0] @ p[1])
 
@@ -165,6 +171,7 @@ def test_no_direction_cancels_among_many_inputs():
 
 
 @pytest.mark.parametrize("inputs", [1, 33])
+@pytest.mark.sample(every=2)
 def test_a_failure_spoils_no_output_that_was_reached(inputs):
     system = decay_at(lambda t, p: p.mean() * jnp.where(t < 1.5, 1, jnp.nan))
 
@@ -174,6 +181,7 @@ def test_a_failure_spoils_no_output_that_was_reached(inputs):
     assert jax.grad(reached)(np.ones(inputs)).sum() == pytest.approx(-np.exp(-1), rel=1e-5)
 
 
+@pytest.mark.sweep
 def test_second_derivative_in_an_output_time_that_ends_a_step():
     def at(t):
         return mj.solve(DECAY, mj.MPRK22(), [1, 0], jnp.stack([0, t, 1]), 1.0, dt=2**-7)["A"][1]
@@ -181,6 +189,7 @@ def test_second_derivative_in_an_output_time_that_ends_a_step():
     assert_close(jax.vmap(jax.hessian(at))(np.array([0.5, 0.6])), np.exp([-0.5, -0.6]), rtol=1e-3)
 
 
+@pytest.mark.sweep
 def test_reverse_over_reverse_with_many_inputs():
     system = decay_at(lambda t, p: p.mean())
 
@@ -191,6 +200,7 @@ def test_reverse_over_reverse_with_many_inputs():
 
 
 @each(scheme={"MPRK22": mj.MPRK22(), "MPRosenbrock": ROSENBROCK})
+@pytest.mark.sweep
 def test_strict_promotion(scheme):
     system = mj.ReactionNetwork("A -> B", unroll=scheme is not ROSENBROCK)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

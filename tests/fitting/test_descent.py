@@ -31,6 +31,7 @@ def test_bounded_linear_fits_match_scipy():
 
 
 @each(optimizer={"default": None, "adam": optax.adam(0.02)})
+@pytest.mark.sample(every=2)
 def test_a_bound_by_name_is_met_exactly(optimizer):
     start, bounds = {"size": 1, "rate": 0.1}, {"rate": (None, 0.3)}
     result = mj.fit(curve, start, DATA, bounds=bounds, optimizer=optimizer)
@@ -77,6 +78,7 @@ def test_a_plateau_in_one_parameter_is_crossed(rate):
     assert result.params["rate"] == pytest.approx(0.7, rel=0.03)
 
 
+@pytest.mark.sweep
 def test_float32():
     start = {"size": np.float32(1), "rate": np.float32(5)}
     ts = TS.astype(np.float32)

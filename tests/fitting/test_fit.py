@@ -27,6 +27,7 @@ def test_alpha_pinene():
     assert_close(result.params, [5.92585e-5, 2.9634e-5, 2.04728e-5, 27.4468e-5, 3.99795e-5], 1e-4)
 
 
+@pytest.mark.sweep
 def test_influenza():
     result = fit_measurements(mj.problems.influenza_1978(), np.array([1.0, 0.3]))
     assert result.converged
@@ -62,6 +63,7 @@ def test_converged_is_false_when_cut_short_or_on_a_plateau():
     assert not mj.fit(lambda k: jnp.exp(-k * (1 + TS)), 1e4, DATA).converged
 
 
+@pytest.mark.sweep
 def test_a_failed_solve_is_backed_away_from():
     def model(k):  # The first step of this optimiser lands far above 0.8.
         poisoned = jnp.where(k > 0.8, jnp.nan, k)
@@ -95,6 +97,7 @@ class NeuralFlux(eqx.Module):
         return jax.nn.softplus(self.network(y)) * y[:1]
 
 
+@pytest.mark.sweep
 def test_a_neural_flux_is_learned_and_stays_positive_and_conservative():
     def model(flux):
         return mj.solve(

@@ -45,6 +45,7 @@ def test_a_fit_to_a_table_and_its_picture():
     plt.close("all")
 
 
+@pytest.mark.sweep
 def test_a_mapping_may_hold_more_and_an_array_is_read_by_place():
     start = pd.Series({"size": 1.0, "rate": 1.0})
     observed = pd.DataFrame({"y": DATA, "twice": 2 * DATA}, index=TS)

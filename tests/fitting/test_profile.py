@@ -10,6 +10,7 @@ from tests.models import assert_close, each
 
 
 @each(sigma={"estimated noise": None, "known noise": 0.3})
+@pytest.mark.sample(every=2)
 def test_a_straight_line_has_the_textbook_intervals(sigma):
     result = mj.fit(lambda x: x[0] + x[1] * TS, np.zeros(2), DATA, sigma=sigma, positive=False)
     design = np.c_[np.ones(12), TS]

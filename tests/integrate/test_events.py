@@ -17,6 +17,7 @@ def level(value):
 
 
 @both_kinds
+@pytest.mark.sample(every=2)
 def test_the_earliest_ending_event_wins(scheme):
     def end(k):
         events = [mj.Event(level(0.5)), mj.Event(level(0.6))]
@@ -38,6 +39,7 @@ def _refilled(k, threshold, end=10):
 
 
 @pytest.mark.parametrize("inputs", [2, 40])
+@pytest.mark.sample(every=2)
 def test_threshold_dosing_and_its_derivatives_in_a_batch(inputs):
     system = mj.SparsePDS(TANK.fluxes, [], [], sink=lambda t, y, p: p[1:].mean() * y)
     refill = mj.Event(lambda t, y, p: y[0] - p[0], lambda t, y, p: y + 1, direction=-1)
@@ -55,6 +57,7 @@ def test_threshold_dosing_and_its_derivatives_in_a_batch(inputs):
         assert_close(a, b, rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_second_derivative_of_an_events_time():
     def time(k):
         return mj.solve(DECAY, SCHEME, [1, 0], [0, 5], k, events=mj.Event(level(0.5))).t_reached
@@ -94,6 +97,7 @@ def test_a_ball_bounces_once_on_each_root_until_the_bounces_pile_up():
     assert_close(batch.t_reached[1:], ((1 + shares) / (1 - shares))[1:], rtol=1e-4)
 
 
+@pytest.mark.sweep
 def test_events_with_doses_dense_output_and_totals():
     events = [
         mj.Event(lambda t, y, _: t - 2, lambda t, y, _: 2 * y),
@@ -139,6 +143,7 @@ def test_bad_events(case):
 
 
 @both_kinds
+@pytest.mark.sweep
 def test_the_gradient_follows_a_switch_on_the_state(scheme):
     system = mj.SparsePDS(lambda t, y, p: jnp.where(y[0] > p[2], p[0], p[1]) * y[:1], [0], [1])
     gradient = jax.grad(lambda p: mj.solve(system, scheme, [1, 0], [0, 2], p).ys[-1, 0])
@@ -146,6 +151,7 @@ def test_the_gradient_follows_a_switch_on_the_state(scheme):
 
 
 @pytest.mark.parametrize("breaks", [None, [0.7]])
+@pytest.mark.sample(every=2)
 def test_the_gradient_follows_a_switch_in_time(breaks):
     system = decay_at(lambda t, end: jnp.where(t < end, 1, 0.2))
     slope = jax.grad(
@@ -162,6 +168,7 @@ def test_the_gradient_follows_a_switch_in_time(breaks):
         "index": lambda t, _: jnp.array([0, 0.004, 0, 0])[(t / 250).astype(int)],
     }
 )
+@pytest.mark.sample(every=4)
 def test_a_pulse_of_any_length_is_found(rate):
     assert mj.solve(decay_at(rate), SCHEME, [1, 0], [0, 1000]).ys[-1, 0] == pytest.approx(
         np.exp(-1), rel=1e-5
@@ -173,6 +180,7 @@ def test_a_branch_that_is_nan_past_its_switch():
     assert mj.solve(system, SCHEME, [1], [0, 2]).ys[-1, 0] == pytest.approx(np.exp(-1), rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_sliding_is_named():
     system = mj.ODE(lambda t, y, _: jnp.where(y > 0.5, -1.0, 1.0))
     solution = mj.solve(system, SCHEME, [1], [0, 2], throw=False)

@@ -78,6 +78,7 @@ def test_bad_values_under_vmap_are_statuses_of_their_own_members():
         assert_close(batch.ys[i], member(*map(float, rows[i][:4])).ys, rtol=1e-9)
 
 
+@pytest.mark.sweep
 def test_max_steps_reports_the_time_reached():
     p = mj.problems.robertson()
     inputs = p.system, SCHEME, p.y0, [0, 1e-30, 1, 1e11], p.args
@@ -98,6 +99,7 @@ def test_a_failure_raises_under_jit_vmap_and_grad():
 
 
 @pytest.mark.parametrize("scheme", [mj.MPRK43I(), mj.MPRosenbrock()], ids=["MPRK", "Rosenbrock"])
+@pytest.mark.sample(every=2)
 def test_a_blow_up_is_a_failure(scheme):
     system = mj.PDS(lambda t, y, _: jnp.zeros((1, 1)), source=lambda t, y, _: y**2)
     solution = mj.solve(system, scheme, [1], [0, 2], rtol=1e-5, throw=False)
@@ -105,6 +107,7 @@ def test_a_blow_up_is_a_failure(scheme):
     assert solution.t_reached == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.sweep
 def test_a_trace_that_vanishes_faster_than_time_resolves_fails_only_a_given_atol():
     p = mj.problems.bertolazzi()
     inputs = p.system, mj.MPRosenbrock(), p.y0, p.t_span, p.args

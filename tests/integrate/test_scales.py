@@ -37,11 +37,13 @@ SIRS = mj.ReactionNetwork(["S + I -> 2 I", "I -> R", "I -> S", "R -> S"])
 
 
 @both_kinds
+@pytest.mark.sample(every=2)
 def test_an_epidemic_that_falls_far_and_returns(scheme):
     solution = mj.solve(SIRS, scheme, [0.999, 0.001, 0], [0, 500, 1200], [1.4, 0.14, 2e-4, 2e-4])
     assert_close([solution["I"][1], solution["S"][2]], [1.37285e-17, 0.0566824], rtol=1e-3)
 
 
+@pytest.mark.sweep
 def test_a_return_from_below_the_precision_is_a_status():
     inputs = SIRS, SCHEME, np.float32([0.999, 0.001, 0]), [0, 1200], [1.4, 0.14, 2e-4, 2e-4]
     with pytest.raises(mj.SolveError, match=r"Species 'I' falls too far.*float64"):
@@ -57,6 +59,7 @@ def test_a_seed_that_is_dosed():
 
 
 @both_kinds
+@pytest.mark.sweep
 def test_totals_through_a_lake_at_rest(scheme):
     def inflow(t, y, _):
         return 20 * (1 + 0.9 * jnp.sin(2 * jnp.pi * t / 365)) * jnp.ones(1)
@@ -92,6 +95,7 @@ FORCINGS = {
 
 
 @pytest.mark.parametrize("name", FORCINGS)
+@pytest.mark.sample(every=6)
 def test_no_forcing_is_stepped_over(name):
     rate, end, expected = FORCINGS[name]
     for scheme in (SCHEME, mj.MPRK43I())[: 1 + (name in ("days", "pulse"))]:
@@ -119,6 +123,7 @@ def _enzyme(t, y, _):
     return jnp.stack([bind, bind, free + make, free, make])
 
 
+@pytest.mark.sweep
 def test_a_blind_error_estimate_is_reported():
     system = mj.SparsePDS(_enzyme, [0, 1, 2, 2, 2], [2, 2, 0, 1, 3])
     inputs = [0.01, 1, 0, 0], [0, 100]

@@ -17,6 +17,7 @@ def decay(ts=(0, 1), k=1.0, y0=(1, 0), **options):
 
 
 @each(scheme=ADAPTIVE)
+@pytest.mark.sample(every=5)
 def test_a_pure_source_from_nothing_is_resolved(scheme):
     """The state gives no scale, and some embedded estimates are blind to such a source."""
     system = mj.SparsePDS(
@@ -34,6 +35,7 @@ def test_robertson_against_its_published_value():
     assert ys[-1].sum() == pytest.approx(1, abs=1e-13)
 
 
+@pytest.mark.sweep
 def test_npzd_against_scipy():
     p, ts = mj.problems.npzd(), np.linspace(0, 10, 50)
     ys = mj.solve(p.system, SCHEME, p.y0, ts, p.args, rtol=1e-7).ys
@@ -164,6 +166,7 @@ def test_the_default_atol_follows_a_small_seed():
     assert_close(ys[-1], [5e12, 5e12], rtol=1e-3)
 
 
+@pytest.mark.sweep
 def test_an_epidemic_comes_back_from_a_deep_trough():
     reactions = ["S + I -> E + I", "E -> I", "I -> R", "-> S", "S ->", "E ->", "I ->", "R ->"]
     network = mj.ReactionNetwork(reactions, species=list("SEIR"))

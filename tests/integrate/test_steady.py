@@ -27,6 +27,7 @@ def test_the_rest_is_the_one_that_the_start_runs_into():
     assert_close(ends, [0, 1, 2, 2], atol=1e-12)
 
 
+@pytest.mark.sweep
 def test_a_slow_process_is_waited_for():
     system = mj.ReactionNetwork(["A <=> B", "B -> C", "2 C -> D"])
     assert_close(
@@ -34,6 +35,7 @@ def test_a_slow_process_is_waited_for():
     )
 
 
+@pytest.mark.sweep
 def test_the_final_size_of_an_epidemic_depends_on_its_path():
     def spared(beta):
         return mj.steady_state(

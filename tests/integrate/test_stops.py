@@ -19,6 +19,7 @@ BOTH = {"MPRK43I": mj.MPRK43I(), "MPRosenbrock": mj.MPRosenbrock()}
 
 
 @every_scheme
+@pytest.mark.sample(every=9)
 def test_breaks_doses_and_totals_balance(scheme):
     ts = np.array([99, 100.05, 104, 107.777, 110])
     steps = {"rtol": 1e-7} if scheme.has_error_estimate else {"dt": 7e-4}
@@ -31,6 +32,7 @@ def test_breaks_doses_and_totals_balance(scheme):
     assert solution.ys[-1, 0] == pytest.approx(1.109175 + 2 * np.exp(-0.6), rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_repeated_and_outer_breaks_change_nothing():
     def end(breaks):
         return mj.solve(INFUSION, mj.MPRK43I(), [0], [0, 110], WINDOW, breaks=breaks).ys[-1, 0]
@@ -39,6 +41,7 @@ def test_repeated_and_outer_breaks_change_nothing():
     assert_close(end([110, 100.1, 100, 100, 0, -5, 200]), end(WINDOW), rtol=1e-12)
 
 
+@pytest.mark.sweep
 def test_derivative_in_the_times_of_breaks():
     def end(window):
         return mj.solve(INFUSION, mj.MPRK43I(), [0], [0, 110], window, breaks=window).ys[-1, 0]
@@ -47,6 +50,7 @@ def test_derivative_in_the_times_of_breaks():
 
 
 @each(scheme=BOTH)
+@pytest.mark.sample(every=2)
 def test_doses_and_their_derivatives(scheme):
     def levels(times, amounts):
         ys = mj.solve(TANK, scheme, [0], [0, 12, 24], 0.1, doses=(times, amounts), rtol=1e-8).ys
@@ -69,6 +73,7 @@ def test_doses_by_name_in_any_order():
 
 
 @pytest.mark.parametrize("name", BOTH)
+@pytest.mark.sweep
 def test_infections_total_the_fall_in_susceptibles(name):
     system, dense = mj.problems.sir().system, name == "MPRK43I"
     solution = mj.solve(

@@ -28,6 +28,7 @@ def arguments(folder, **options):
     return argparse.Namespace(problem=write(folder, LINE), **given | options)
 
 
+@pytest.mark.sweep
 def test_the_command_gives_estimates_errors_intervals_and_a_picture(tmp_path, capsys):
     assert command.run(arguments(tmp_path, intervals=True, plot=tmp_path / "fit.png")) == 0
     rows = read(tmp_path / "out.tsv")
@@ -106,6 +107,7 @@ def test_starts_follow_the_initialization_prior(tmp_path, case):
     assert scipy.stats.kstest(np.log10(problem.sample(1000)["slope"]), case[1].cdf).pvalue > 0.01
 
 
+@pytest.mark.sweep
 def test_inside_numpyro(tmp_path):
     problem = load(tmp_path, LINE)
 

@@ -92,6 +92,7 @@ def test_a_failed_solve_names_its_condition(problem):
     assert np.isnan(problem.simulate({"a0": -1}, throw=False)).all()
 
 
+@pytest.mark.sweep
 def test_a_batch_of_gradients_in_which_one_member_fails(problem):
     batch = {name: np.array([x, 1.7 * x, x]) for name, x in problem.nominal.items()}
     batch["k1"][2] = np.nan
@@ -104,6 +105,7 @@ def test_a_batch_of_gradients_in_which_one_member_fails(problem):
         assert_close(slopes[name][:2], want_slopes[name][:2], rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_a_steady_state_comes_after_a_late_input(tmp_path):
     source = "cell * piecewise(k, time > 50, 0)"
     files = {

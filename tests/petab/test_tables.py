@@ -95,6 +95,7 @@ def test_mistakes_in_a_call(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.sweep
 def test_a_problem_of_the_petab_library_and_its_own_likelihood(tmp_path):
     import petab.v1
 

@@ -21,6 +21,7 @@ PROBLEMS = GRIDS | {
 
 
 @each(p=PROBLEMS)
+@pytest.mark.sample(every=4)
 def test_invariants_and_solutions_against_scipy(p):
     ts = np.linspace(*p.t_span, 200)
     ys = reference_solution(dataclasses.replace(p, exact=None), ts)

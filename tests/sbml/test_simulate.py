@@ -161,6 +161,7 @@ def test_events_that_set_one_another_off_for_ever():
         sbml.load(f.sbml(f.variable("x", 1), *events)).simulate(TS)
 
 
+@pytest.mark.sweep
 def test_triggers_of_every_shape():
     triggers = {
         "time > 0": 1,
@@ -184,6 +185,7 @@ def test_triggers_of_every_shape():
     assert_allclose(run.table(names), [[0] * len(names), list(triggers.values())], atol=1e-9)
 
 
+@pytest.mark.sweep
 def test_batches_and_gradients_pass_through_assignments_and_events():
     text = f.decay(
         *(f.parameter("dose", 1), f.parameter("level", 2), f.parameter("half", 1)),

@@ -43,12 +43,14 @@ FILLING = from_zeros(CHAIN, np.array(chain_matrix([1.0, 2.0])), [1.0, 2.0])
 
 
 @every_scheme
+@pytest.mark.sample(every=3)
 def test_order_at_and_between_the_steps(scheme):
     order = observed_order(MIXED, scheme, (32, 64) if scheme.order > 3 else (64, 128))
     assert order.at_steps == pytest.approx(scheme.order, abs=0.3)
     assert order.between_steps == pytest.approx(scheme.order, abs=0.3)
 
 
+@pytest.mark.sweep
 def test_source_and_sink_match_their_closed_form():
     end = mj.solve(MIXED.system, mj.MPRK43II(), MIXED.y0, [0, 1], rtol=1e-7).ys[-1]
     assert end[2] == pytest.approx(1 + np.exp(-1), rel=1e-6)

@@ -62,6 +62,7 @@ def powers(low, high):
 @example(y=(0.9, 0.1, 0), k=(1e20, 1e20 / 3, 0, 0))
 @example(y=(1, 0, 0), k=(1, 1, 1, 1))
 @example(y=(0, 0, 0), k=(1, 1, 1, 1))
+@pytest.mark.sample(every=7)
 def test_positive_and_conservative_at_any_step(scheme, path, y, k):
     dtype = PATHS[path][1]
     end, curve = stepper(scheme, path)(y, k)
@@ -98,6 +99,7 @@ def test_an_absent_catalyst_is_not_seeded(scheme):
 
 
 @every_scheme
+@pytest.mark.sample(every=9)
 def test_derivatives_from_zeros_match_the_exponential(scheme):
     steps = {1: 20_000, 2: 400}.get(scheme.order, 128)
 
@@ -112,6 +114,7 @@ def test_derivatives_from_zeros_match_the_exponential(scheme):
 
 
 @each(scheme={name: SCHEMES[name] for name in ("MPRK43I", "MPRK4", "MPDeC(5)", "MPRosenbrock")})
+@pytest.mark.sample(every=4)
 def test_dense_derivative_in_theta(scheme):
     step = scheme.step(SWAP, 0.0, [0.9, 0.1], 0.2, np.array([2.0, 1.0]))
     theta, h = np.array([0, 0.4, 0.75, 1]), 1e-6

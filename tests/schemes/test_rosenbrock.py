@@ -23,6 +23,7 @@ def assert_sound(p, ys):
 
 
 @pytest.mark.parametrize("name", ["robertson", "hires", "pollu"])
+@pytest.mark.sample(every=3)
 def test_published_values_and_error_in_step_with_rtol(name):
     p = getattr(mj.problems, name)()
     ys = solve(p, 1e-7, 1e-14).ys
@@ -39,6 +40,7 @@ def test_saprc99():
     assert_sound(p, ys)
 
 
+@pytest.mark.sweep
 def test_npzd_at_a_loose_tolerance():
     p = mj.problems.npzd()
     solution = solve(p, 1e-2, 1e-6)
@@ -46,6 +48,7 @@ def test_npzd_at_a_loose_tolerance():
     assert_sound(p, solution.ys)
 
 
+@pytest.mark.sweep
 def test_a_square_root_fills_from_zero_and_empties():
     def fluxes(t, y, k):
         return jnp.array([k[0] * jnp.sqrt(y[0]), k[1] * jnp.sqrt(y[1])])
@@ -79,6 +82,7 @@ def test_the_estimate_covers_the_correction():
     assert_close(np.abs(step.error), [0.5, 0.5], rtol=1e-12)
 
 
+@pytest.mark.sweep
 def test_rates_never_see_a_negative_state():
     def fluxes(t, y, k):
         return jnp.where(jnp.any(y < 0), jnp.nan, k * y[:1])
@@ -103,6 +107,7 @@ def test_ts1_with_no_option_set():
 
 
 @each(kind={"sparse": lambda s: s, "dense": lambda s: as_dense(s, 4)})
+@pytest.mark.sample(every=2)
 def test_a_trace_keeps_its_relative_accuracy_beside_major_species(kind):
     def fluxes(t, y, k):  # The trace drives a major flux, which would make LU swap rows.
         return jnp.stack([1e28 * y[0] * y[2], y[1], y[2]])

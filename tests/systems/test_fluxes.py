@@ -31,6 +31,7 @@ def test_a_negative_flux_flows_the_other_way(system):
     assert end[0] == pytest.approx(0.445866, abs=1e-6)
 
 
+@pytest.mark.sweep
 def test_an_undeclared_negative_flux_names_the_option():
     with pytest.raises(mj.SolveError, match=r"negative at t = 0: number 0.*signed=True"):
         mj.solve(UNSIGNED, SCHEME, [0.1, 0.9], [0, 1])
@@ -98,6 +99,7 @@ def test_a_shuffled_ring_is_poisson_and_forms_no_square_array():
         "grid": lambda: mj.problems.diffusion(64, 2),
     }
 )
+@pytest.mark.sample(every=3)
 def test_large_systems_keep_the_guarantees(build):
     p = build()
     y0 = p.y0 * (np.arange(len(p.y0)) % 3 > 0)
@@ -114,6 +116,7 @@ def test_the_program_does_not_grow_with_the_cells():
     assert size(5000) <= 1.1 * size(500)
 
 
+@pytest.mark.sweep
 def test_gradient_of_a_large_system_from_zeros():
     p = mj.problems.advection(40)
     weights = np.cos(np.arange(40))

@@ -16,6 +16,7 @@ SPRING = mj.ODE(lambda t, y: [y[1], -y[0], -y[2]], species=["u", "v", "y"], free
 
 
 @both_kinds
+@pytest.mark.sample(every=2)
 def test_free_variables_change_sign_and_keep_the_order(scheme):
     exact = [np.cos(2), -np.sin(2), np.exp(-2)]
     assert_close(mj.solve(SPRING, scheme, [1, 0, 1], [0, 2]).ys[-1], exact, rtol=1e-4)
@@ -45,6 +46,7 @@ def test_a_free_donor_can_be_overdrawn(system):
         mj.MPE().step(system, 0, [1, -1], 1)
 
 
+@pytest.mark.sweep
 def test_a_shaped_state():
     k = np.arange(1.0, 7).reshape(2, 3)
     solution = mj.solve(
@@ -93,6 +95,7 @@ def test_a_changed_global_is_seen_and_compiles_nothing(monkeypatch, caplog):
     assert_close([end.ys[-1, 0] for end in ends], np.exp([-2, -3]), rtol=1e-5)
 
 
+@pytest.mark.sweep
 def test_a_dense_solution_can_be_pickled_and_leaks_no_tracer():
     system = mj.SparsePDS(_reads_a_global, [0], [1])
     copy = pickle.loads(pickle.dumps(mj.solve(system, SCHEME, [1, 0], [0, 1], 1, dense=True)))
