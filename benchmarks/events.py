@@ -21,19 +21,21 @@ ADJOINTS = {
 }
 
 
-def _compare(title, members, args, exact, floor):
+def _measure(members, args, exact, floor):
     """`members` are functions of one row of `args` and a tolerance."""
 
     def batched(member):
         run = jax.jit(lambda args, tol: mj.ensemble(lambda k: member(k, tol), args))
         return lambda tol: run(args, tol)
 
-    solvers, options = (
-        {k: batched(f) for k, f in members.items()},
-        {"floor": floor, "reference": exact, "until": ERROR},
-    )
-    result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, max_seconds=5, **options)
-    times = {key: result.seconds_at(key, ERROR) for key in solvers}
+    solvers = {key: batched(member) for key, member in members.items()}
+    options = {"floor": floor, "reference": exact, "until": ERROR, "max_seconds": len(args) / 20}
+    return work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
+
+
+def _compare(title, members, args, exact, floor):
+    result = _measure(members, args, exact, floor)
+    times = {key: result.seconds_at(key, ERROR) for key in members}
     rows = [
         [k, duration(t), f"{t / times['ours']:.1f}", f"{result.compile_seconds[k]:.1f} s"]
         for k, t in times.items()
@@ -173,16 +175,15 @@ def steady():
     def ours(k, tol):
         return mj.steady_state(ENZYME, START, k, rtol=tol, throw=False)["P"]
 
-    members = {"ours": _in_logs(jax.grad, ours)}
-    for solver in (diffrax.Kvaerno3(), diffrax.Kvaerno5()):
-        for key, (differentiate, adjoint) in ADJOINTS.items():
-            members[f"diffrax {type(solver).__name__}, {key}"] = _in_logs(
-                differentiate, _rest_by_diffrax(solver, adjoint)
-            )
-    _compare(
-        f"Gradients of {MEMBERS:,} steady states",
-        members,
-        args,
-        _by_differences(_rest_exactly, args),
-        0.01,
-    )
+    rivals = {
+        f"diffrax {kind.__name__}, {key}": _in_logs(
+            differentiate, _rest_by_diffrax(kind(), adjoint)
+        )
+        for kind in (diffrax.Kvaerno3, diffrax.Kvaerno5)
+        for key, (differentiate, adjoint) in ADJOINTS.items()
+    }
+    exact = _by_differences(_rest_exactly, args)
+    trial = _measure(rivals, args[:16], exact[:16], 0.01)  # On all members, each takes minutes.
+    best = min(rivals, key=lambda key: trial.seconds_at(key, ERROR))
+    members = {"ours": _in_logs(jax.grad, ours), best: rivals[best]}
+    _compare(f"Gradients of {MEMBERS:,} steady states", members, args, exact, 0.01)
