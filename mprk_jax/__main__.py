@@ -43,10 +43,10 @@ def npzd_batch() -> mj.Solution:
     p, ts = problems.npzd(), np.linspace(0, 10, 101)
 
     def member(uptake: Any) -> mj.Solution:
-        return mj.solve(p.system, mj.MPRK43I(), p.y0, ts, (uptake, p.args[1]), rtol=1e-4)
+        return mj.solve(p.system, mj.MPRosenbrock(), p.y0, ts, (uptake, p.args[1]), rtol=1e-4)
 
     batch = mj.ensemble(member, np.linspace(p.args[0], 2.0, 1024))
-    report("MPRK43I", np.abs(batch.ys[0] - reference_solution(p, ts)).max(), batch.ys)
+    report("MPRosenbrock", np.abs(batch.ys[0] - reference_solution(p, ts)).max(), batch.ys)
     return jax.tree.map(lambda x: x[::128], batch)
 
 

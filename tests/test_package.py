@@ -9,7 +9,9 @@ from tests.models import ROOT
 
 def python(code, *arguments):
     command = [sys.executable, "-c", code, *arguments]
-    return subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    done = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True)
+    assert "AccuracyWarning" not in done.stderr
+    return done.stdout
 
 
 def test_import_loads_no_extra_and_changes_no_setting():
