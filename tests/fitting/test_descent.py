@@ -103,7 +103,8 @@ def test_several_starts_find_what_one_does_not():
     table = result.starts.to_dataframe()
     assert len(set(result.starts.initial["speed"].tolist())) == len(table) == 20
     assert table["speed"].between(0.5, 10).all()
-    assert_close(table["sse"], [np.sum((wave(end.params) - WAVE) ** 2) for end in result.starts])
+    squares = [np.sum((wave(end.params) - WAVE) ** 2) for end in result.starts]
+    assert_close(table["sse"], squares, rtol=1e-10)
 
 
 def test_several_starts_under_jit():

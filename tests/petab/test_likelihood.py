@@ -128,4 +128,4 @@ def test_parameters_that_never_meet_share_a_direction():
     p = np.array([2.0, 0.0, -3.0, 5.0])
     for derivative in (jax.jacrev, jax.hessian):
         found = jax.jit(derivative(lambda p: directions.apply(states, p, {})))(p)
-        assert_close(found, jax.jit(derivative(states))(p))
+        assert_close(found, jax.jit(derivative(states))(p), rtol=1e-13)
