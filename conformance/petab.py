@@ -19,6 +19,8 @@ import mprk_jax as mj
 
 TOLERANCE = 1e-4
 STEP = 1e-4
+TIGHT = {"rtol": 1e-10, "max_steps": 10**6}
+"""The options of the solves that are differenced."""
 
 
 def recognises(path):
@@ -98,6 +100,6 @@ def _gradient_error(problem):
     for direction in random.normal(size=(4, len(names))):
         direction /= np.linalg.norm(direction)
         points = (at(centre * np.exp(STEP * k * direction)) for k in (-2, -1, 1, 2))
-        values = [problem.log_likelihood(point, rtol=1e-11) for point in points]
+        values = [problem.log_likelihood(point, **TIGHT) for point in points]
         errors.append(np.dot([1, -8, 8, -1], values) / (12 * STEP) - gradient @ direction)
     return np.max(np.abs(errors)) / np.linalg.norm(gradient)
