@@ -88,13 +88,15 @@ def _published(path, expected):
 def _gradient_error(problem):
     """Against differences along random directions, off the optimum, as a share of its length."""
     random, names = np.random.default_rng(0), list(problem.nominal)
-    centre = np.array(list(problem.nominal.values())) * np.exp(
-        0.01 * random.normal(size=len(names))
-    )
+    nominal = np.array(list(problem.nominal.values()))
+    factors = np.exp(0.01 * random.normal(size=len(names)))
 
     def at(values):
         return dict(zip(names, values.tolist(), strict=True))
 
+    # An optimum may lie at the edge of a blow-up, so that only one side has a likelihood.
+    is_finite = np.isfinite(problem.log_likelihood(at(nominal * factors), throw=False))
+    centre = nominal * factors if is_finite else nominal / factors
     slopes = jax.jit(jax.grad(problem.log_likelihood))(at(centre))
     gradient, errors = np.array([slopes[name] for name in names]) * centre, []
     for direction in random.normal(size=(4, len(names))):
