@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mprk_jax.core.sealed import sealed
+from mprk_jax.core.vector import Vec
 from mprk_jax.derivatives.adjoint import gradient
 from mprk_jax.derivatives.calls import Mask, chosen, filled, moving_of, replaced
 from mprk_jax.derivatives.ivp import smoothed
@@ -25,6 +26,8 @@ from mprk_jax.integrate.loop import Integration, Stepper
 from mprk_jax.integrate.march import Answer, Report
 from mprk_jax.integrate.passes import march
 from mprk_jax.integrate.scales import Floors
+from mprk_jax.schemes.rosenbrock import MPRosenbrock
+from mprk_jax.systems.graph import SparseGraph
 
 MAX_COLUMNS = 32
 """The most inputs whose whole Jacobian is carried forward."""
@@ -159,7 +162,24 @@ def _forward(job: Integration, known: _Known, slots: list[Any], columns: bool) -
     return jax.tree.map(tidy, pushed, answer, known.answer)
 
 
+def _rolled(job: Integration, known: _Known) -> tuple[Integration, _Known]:
+    """The transpose of MPRosenbrock's unrolled stages takes a minute to compile, so use arrays.
+
+    A classical scheme stays unrolled, which keeps its derivatives exact at any stiffness.
+    """
+    ivp, floors = job.ivp, known.floors
+    graph = ivp.equations.graph
+    if not (isinstance(ivp.scheme, MPRosenbrock) and isinstance(graph, SparseGraph)):
+        return job, known
+    equations = dataclasses.replace(ivp.equations, graph=graph.rolled if graph.unrolled else graph)
+    if floors is not None:
+        floors = floors._replace(early=Vec((floors.early.array,)), late=Vec((floors.late.array,)))
+    ivp = dataclasses.replace(ivp, equations=equations)
+    return dataclasses.replace(job, ivp=ivp), known._replace(floors=floors)
+
+
 def _backward(job: Integration, known: _Known, slots: list[Slot], open_at: Mask) -> Seeds:
+    job, known = _rolled(job, known)
     (cotangent,) = (slot for slot in slots if isinstance(slot, Answer))
     directions = [slot for slot in slots if isinstance(slot, Seeds)]
     masks = [open_at, *(slot.mask for slot in directions)]

@@ -119,7 +119,7 @@ class SparseGraph(AbstractFluxGraph):
         self.size, self.rates = size, rates = shape = net.matrix.shape
         pairs, flux = np.unique(donors * (size + 1) + receivers, return_inverse=True)
         self.donors, self.receivers = np.divmod(pairs, size + 1)
-        self._net, self._free = net, free
+        self._net, self._free, self._parts = net, free, (owners, donors, receivers, shares)
         self.free = np.isin(np.arange(size), free) if free else None
         self._ends = [np.where(np.isin(x, free), size, x) for x in (self.donors, self.receivers)]
         self.closed = bool(np.all(np.maximum(donors, receivers) < size))
@@ -179,6 +179,11 @@ class SparseGraph(AbstractFluxGraph):
         if np.diff(self._to_rates.matrix.indptr).max() == 1:
             return self
         return flux_graph(self.size, self.donors, self.receivers, self.unrolled, self._free)
+
+    @functools.cached_property
+    def rolled(self) -> "SparseGraph":
+        """The same graph, for states that are one array."""
+        return SparseGraph(self._net, *self._parts, False, self._free)
 
     @functools.cached_property
     def _incidence(self) -> Table:

@@ -170,6 +170,18 @@ def test_no_direction_cancels_among_many_inputs():
     assert_close(slopes[:, 0], -0.249380, rtol=1e-4)
 
 
+@pytest.mark.sweep
+def test_the_adjoint_of_unrolled_mass_action_with_totals():
+    network = mj.ReactionNetwork("A -> B", unroll=True)
+
+    def moved(p):
+        solution = mj.solve(network, ROSENBROCK, [p[0], 0], [0, 2], p[1:].mean()[None], fluxes=True)
+        return solution.moved.fluxes[-1].sum() + solution["B"][-1]
+
+    exact = np.r_[2 * (1 - np.exp(-2)), np.full(40, 4 * np.exp(-2) / 40)]
+    assert_close(jax.grad(moved)(np.ones(41)), exact, rtol=1e-5)
+
+
 @pytest.mark.parametrize("inputs", [1, 33])
 @pytest.mark.sample(every=2)
 def test_a_failure_spoils_no_output_that_was_reached(inputs):
