@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.program import Traced, trace
+from mprk_jax.core.program import Traced
+from mprk_jax.core.reader import trace
 from mprk_jax.core.vector import Scalar, Vec
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.graph import AbstractFluxGraph

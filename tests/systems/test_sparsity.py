@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.program import trace
+from mprk_jax.core.reader import trace
 from mprk_jax.core.sparsity import colour_columns, jacobian_pattern
 from tests.models import each
 

@@ -1,0 +1,170 @@
+"""Tracing a user's function into a `Program`."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array
+
+from mprk_jax.core.jaxprs import CALLS, callee, opened
+from mprk_jax.core.program import Op, Program, Traced, is_search, needed
+from mprk_jax.core.tracing import is_concrete
+
+_RETYPINGS = ("pvary", "pcast")
+"""What `shard_map` adds to a program. A sealed call has no use for them."""
+
+
+def trace(function: Callable[..., Any], t: Any, y: Any, *inputs: Any) -> Traced:
+    """Trace `function(t, y, *inputs)` afresh, so that what it reads is read as it is now.
+
+    Of `t` and `y`, only the shape and the type are used.
+    """
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
+    t, y = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (t, y))
+    source = _Source(function, t, y, jax.tree.map(_as_source, arrays), rest)
+    return source.trace(arrays)
+
+
+def _as_source(array: Any) -> Any:
+    """Whole numbers may be indices, which shape the program. Of others the type is enough."""
+    if is_concrete(array) and array.ndim and jnp.issubdtype(array.dtype, jnp.integer):
+        return array
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=jax.typeof(array).weak_type)
+
+
+class _Source(NamedTuple):
+    function: Callable[..., Any]
+    t: Any
+    y: Any
+    arrays: Any
+    rest: Any
+
+    def trace(self, arrays: Any) -> Traced:
+        def call(t: Array, y: Array, arrays: Any) -> Any:
+            return self.function(t, y, *eqx.combine(arrays, self.rest))
+
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(call)(self.t, self.y, self.arrays)
+        return _Reader().read(closed, jax.tree.leaves(arrays), self)
+
+    def trace_again(self, digest: bytes) -> Program:
+        def filled(x: Any) -> Any:
+            return x if eqx.is_array(x) else jnp.zeros(x.shape, x.dtype)
+
+        program = self.trace(jax.tree.map(filled, self.arrays)).program
+        if program.digest != digest:
+            raise ValueError("A function of this model has changed since the model was pickled.")
+        return program
+
+
+class _Reader:
+    """Flattens a jaxpr, and sorts its constants into parameters and parts of the program."""
+
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.kinds: list[Any] = []
+        self.values: dict[int, Any] = {}
+        self.written: set[int] = set()
+        self.fixed: dict[int, Any] = {}
+
+    def slot(self, variable: Any) -> int:
+        self.kinds.append(jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype))
+        return len(self.kinds) - 1
+
+    def inline(self, program: Any, inputs: Sequence[int], outermost: bool) -> list[int]:
+        jaxpr, constants = opened(program)
+        env = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            env[variable] = self.slot(variable)
+            self.values[env[variable]] = value
+
+        def find(variable: Any) -> int:
+            if not isinstance(variable, Literal):
+                return env[variable]
+            slot = self.slot(variable)
+            value = np.asarray(variable.val, self.kinds[slot].dtype)
+            (self.values if outermost else self.fixed)[slot] = value
+            self.written.add(slot)
+            return slot
+
+        for eqn in jaxpr.eqns:
+            slots = [find(variable) for variable in eqn.invars]
+            if eqn.primitive.name in CALLS and not is_search(eqn.params):
+                results = self.inline(callee(eqn.params), slots, False)
+            elif eqn.primitive.name in _RETYPINGS:
+                results = slots
+            else:
+                results = [self.slot(variable) for variable in eqn.outvars]
+                self.ops.append(Op(eqn.primitive, eqn.params, tuple(slots), tuple(results)))
+            env.update(zip(eqn.outvars, results, strict=True))
+        return [find(variable) for variable in jaxpr.outvars]
+
+    def read(self, closed: Any, arrays: list[Any], source: _Source) -> Traced:
+        inputs = [self.slot(variable) for variable in closed.jaxpr.invars]
+        self.values |= dict(zip(inputs[2:], arrays, strict=True))
+        outputs = self.inline(closed, inputs, True)
+        ops = [self.ops[place] for place in needed(self.ops, outputs)]
+        used = {slot for op in ops for slot in op.inputs}.union(outputs)
+        indices = {slot for op in ops for slot in op.indices}
+        indices.update(slot for place in needed(ops, indices) for slot in ops[place].inputs)
+
+        parameters, numbers = [], []
+        for slot, value in self.values.items():
+            if slot not in used:
+                continue
+            kind, written = self.kinds[slot], slot in self.written
+            whole = jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == bool
+            if whole and slot in indices and is_concrete(value) and (written or kind.shape):
+                self.fixed[slot] = np.asarray(value)
+            elif written and not kind.shape and jnp.issubdtype(kind.dtype, jnp.floating):
+                numbers.append(slot)
+            else:
+                parameters.append(slot)
+
+        fixed = {slot: value for slot, value in self.fixed.items() if slot in used}
+        digest = hashlib.sha256(repr((parameters, numbers, outputs, list(fixed))).encode())
+        digest.update(repr([(k.shape, k.dtype.name) for k in self.kinds]).encode())
+        for value in fixed.values():
+            digest.update(value.tobytes())
+        for op in ops:
+            digest.update(repr((op.primitive.name, op.inputs, op.outputs)).encode())
+            _describe(op.params, digest)
+        keep = source if is_concrete(closed.consts) else None
+        program = Program(
+            ops, self.kinds, fixed, parameters, numbers, outputs, digest.digest(), keep
+        )
+        floats = np.array([*(self.values[slot] for slot in numbers), 0], jnp.result_type(float))
+        with jax.ensure_compile_time_eval():
+            values = [self.values[slot] for slot in parameters]
+            values = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in values]
+            return Traced(values, jnp.asarray(floats), program)
+
+
+def _describe(params: dict[str, Any], digest: Any) -> None:
+    """Add all that the parameters of an operation hold. Text would cut long arrays short."""
+    for key, value in params.items():
+        if key == "callback":  # A new object each time, around the user's own function.
+            value = getattr(value, "callback_func", value)
+        rule = key.endswith(("_fun", "_thunk")) or key in ("bwd", "out_trees")
+        info = getattr(value, "debug_info", None)
+        text = getattr(info, "func_src_info", "") if rule else value
+        digest.update(f"{key}={text}".encode())
+    for value in params.values():
+        for program in value if isinstance(value, tuple) else (value,):
+            for constant in getattr(program, "consts", ()):
+                with contextlib.suppress(TypeError):
+                    digest.update(np.asarray(constant).tobytes())
+    for jaxpr in jaxprs_in_params(params):
+        for eqn in jaxpr.eqns:
+            for variable in eqn.invars:
+                if isinstance(variable, Literal):
+                    digest.update(np.asarray(variable.val).tobytes())
+            _describe(
+                {k: v for k, v in eqn.params.items() if "jaxpr" in k or k == "branches"}, digest
+            )
