@@ -48,9 +48,9 @@ class SparsePDS(AbstractSystem):
         species: names, for `solution["name"]`, plots and a `y0` given by name.
         signed: whether a rate may be negative, and then flow the other way. Without
             it a negative rate is a failure.
-        unroll: whether to write every species out as code of its own. That runs several times
-            faster, above all in a batch, but takes longer to compile. By default it is done
-            for up to 5 species and 24 fluxes.
+        unroll: whether to write every species out as code of its own. That is faster for a
+            few species. For more it compiles slowly and may run more slowly, so measure it.
+            By default it is done for up to 5 species and 24 fluxes.
         free: the variables that may be negative, by index or name. It implies `signed`.
     """
 
