@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import __version_info__
 
-from mprk_jax.core import tables
+from mprk_jax.core import files, tables
 from mprk_jax.core.optional import import_extra
 
 PATIENCE = 1.0
@@ -32,9 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            _check_outputs(arguments)
-            _configure_jax()
-            return arguments.run(arguments) or 0
+            with files.reserved(_outputs(arguments)):
+                _check_picture(arguments.plot)
+                _configure_jax()
+                return arguments.run(arguments) or 0
         except BrokenPipeError:  # As with `| head`. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
@@ -142,19 +143,20 @@ def _setting(text: str) -> list[tuple[str, float]]:
     return [(name.strip(), _number(float, "a number such as 1.5e-3", math.isfinite)(value))]
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
+def _outputs(arguments: argparse.Namespace) -> list[Path]:
+    """Every file that the command may write."""
+    paths = [arguments.out, arguments.plot]
+    if arguments.run is _fit:
+        paths.append(importlib.import_module("mprk_jax.petab.command").starts_table(arguments.out))
+    return [path for path in paths if path is not None]
+
+
+def _check_picture(path: Path | None) -> None:
     """Find now what would otherwise fail only after the work."""
-    taken = {(arguments.model if "model" in arguments else arguments.problem).resolve()}
-    for path in filter(None, (arguments.out, arguments.plot)):
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"{path} must be a file in a folder that exists.")
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is named twice, and would be overwritten.")
-        taken.add(path.resolve())
-    if arguments.plot:
+    if path is not None:
         canvas = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase
-        if arguments.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
-            raise ValueError(f"{arguments.plot} must end in .png, .pdf, .svg or the like.")
+        if path.suffix[1:].lower() not in canvas.get_supported_filetypes():
+            raise ValueError(f"{path} must end in .png, .pdf, .svg or the like.")
 
 
 def _configure_jax() -> None:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
+from mprk_jax.core import files
+
 
 @contextlib.contextmanager
 def opened(path: Path | None) -> Iterator[TextIO]:
@@ -15,7 +17,7 @@ def opened(path: Path | None) -> Iterator[TextIO]:
         yield sys.stdout
         sys.stdout.flush()
         return
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         yield file
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mprk_jax.core import tables
+from mprk_jax.core import files, tables
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.fit import Fit
 from mprk_jax.petab.problem import Problem, load
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     def keep(so_far: Fit) -> None:
         nonlocal result
         result = so_far
-        if arguments.out is not None and _is_plain(arguments.out):
+        if arguments.out is not None and files.is_plain(arguments.out):
             _write(problem, so_far, None, arguments.out)
         _say(
             f"{len(so_far.starts)} of {total} starts after {time.monotonic() - began:.0f} s: "
@@ -68,9 +68,9 @@ def _summary(result: Fit) -> str:
     )
 
 
-def _is_plain(path: Path) -> bool:
-    """Whether `path` may be replaced, unlike a pipe, a device or a link."""
-    return not path.is_symlink() and (path.is_file() or not path.exists())
+def starts_table(out: Path | None) -> Path | None:
+    """Where the end of every start goes, if anywhere."""
+    return out.with_name(f"{out.stem}_starts{out.suffix}") if out and files.is_plain(out) else None
 
 
 def _write(problem: Problem, result: Fit, intervals: Any, out: Path | None) -> None:
@@ -81,20 +81,15 @@ def _write(problem: Problem, result: Fit, intervals: Any, out: Path | None) -> N
         header += ["lower95", "upper95"]
         rows = [[*row, *intervals[row[0]]] for row in rows]
     _save(out, header, rows)
-    if out is not None and _is_plain(out):
+    if beside := starts_table(out):
         starts, scores = result.starts, ["loss", "log_likelihood", "converged", "steps"]
         columns = [*(getattr(starts, x) for x in scores), *(starts.params[x] for x in names)]
-        beside = out.with_name(f"{out.stem}_starts{out.suffix}")
         _save(beside, scores + names, zip(*map(np.asarray, columns), strict=True))
 
 
 def _save(path: Path | None, header: list[str], rows: Any) -> None:
-    """A file is replaced in one step, so that a run that is killed leaves a whole table."""
-    draft = path.with_name(f".{path.name}.part") if path and _is_plain(path) else path
-    with tables.opened(draft) as file:
+    with tables.opened(path) as file:
         tables.write(file, header, rows, "," if path and path.suffix.lower() == ".csv" else "\t")
-    if path and draft and draft != path:
-        draft.replace(path)
 
 
 def _draw(result: Fit, path: Path) -> None:

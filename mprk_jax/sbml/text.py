@@ -8,6 +8,8 @@ import zlib
 from pathlib import Path
 from xml.parsers import expat
 
+from mprk_jax.core import files
+
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 1_000
 MAX_OPERANDS = 10_000
@@ -31,8 +33,7 @@ _DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
 
 def read(path: Path) -> str:
     """The text of a file, which may be compressed with gzip."""
-    with path.open("rb") as file:
-        return decode(file.read(MAX_BYTES + 1))
+    return decode(files.read(path, MAX_BYTES + 1))
 
 
 def decode(data: bytes) -> str:
