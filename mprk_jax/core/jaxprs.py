@@ -33,3 +33,17 @@ def opened(program: Any) -> tuple[Any, Sequence[Any]]:
 def callee(params: dict[str, Any]) -> Any:
     """The program that a call, or a function with a derivative rule of its own, runs."""
     return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+
+
+def loop_parts(eqn: Any) -> tuple[Any, int, int]:
+    """The body of a loop, where its carry starts among the operands, and how long that is."""
+    if eqn.primitive.name == "while":
+        return eqn.params["body_jaxpr"], len(eqn.invars) - len(eqn.outvars), len(eqn.outvars)
+    body = eqn.params["jaxpr"]
+    inner = opened(body)[0]
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, inner.outvars)
+    return body, unstacked(eqn.invars, inner.invars) - carried, carried

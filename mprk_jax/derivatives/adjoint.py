@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.lanes import map_lanes
+from mprk_jax.backends.lanes import map_lanes
 from mprk_jax.core.tracing import any_member, if_needed, select, zeros_like
 from mprk_jax.core.vector import Flag, Scalar, Vec
 from mprk_jax.derivatives.calls import Mask, chosen, floats_of, replaced

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from mprk_jax.core.sealed import leaves_like, sealed
+from mprk_jax.backends.sealed import leaves_like, sealed
 
 Mask = tuple[bool, ...]
 """Which leaves of a pytree are being differentiated."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.sealed import sealed
+from mprk_jax.backends.sealed import sealed
 from mprk_jax.core.vector import Flag, Scalar, Vec
 from mprk_jax.derivatives.calls import chosen, differentiable, moving_of, replaced
 from mprk_jax.derivatives.solve import integrate

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.lanes import map_lanes
+from mprk_jax.backends.lanes import map_lanes
 from mprk_jax.core.vector import Scalar, Vec
 from mprk_jax.derivatives.calls import Mask, chosen, floats_of, replaced, sparse_like
 from mprk_jax.derivatives.ivp import smoothed

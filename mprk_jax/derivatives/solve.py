@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mprk_jax.core.sealed import sealed
+from mprk_jax.backends.sealed import sealed
 from mprk_jax.core.vector import Vec
 from mprk_jax.derivatives.adjoint import gradient
 from mprk_jax.derivatives.calls import Mask, chosen, filled, moving_of, replaced

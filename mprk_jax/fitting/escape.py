@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.lapack import one_by_one
+from mprk_jax.backends.lapack import one_by_one
 from mprk_jax.core.tracing import select
 from mprk_jax.core.vector import Flag
 from mprk_jax.fitting.local import Local, resolution

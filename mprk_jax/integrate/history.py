@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.lanes import map_lanes
+from mprk_jax.backends.lanes import map_lanes
 from mprk_jax.core.vector import Scalar, Vec
 from mprk_jax.integrate.ivp import Point, Span
 from mprk_jax.integrate.loop import Integration

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.lapack import one_by_one
+from mprk_jax.backends.lapack import one_by_one
 from mprk_jax.core.tracing import divide, if_needed
 
 State = Float[Array, " n"]

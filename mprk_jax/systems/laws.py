@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.lanes import map_lanes
+from mprk_jax.backends.lanes import map_lanes
 from mprk_jax.core.program import Op, Program, Traced
 from mprk_jax.core.sparsity import colour_columns, is_linear, jacobian_pattern
 from mprk_jax.core.vector import Flag, Scalar, Vec

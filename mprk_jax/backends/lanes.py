@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from mprk_jax.core.jaxprs import CALLS, ELEMENTWISE, bind, callee, opened
+from mprk_jax.core.jaxprs import CALLS, ELEMENTWISE, bind, callee, loop_parts, opened
 
 Flags = list[bool]
 """Which of some values have the batch axis."""
@@ -52,20 +52,6 @@ def map_lanes(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> An
     flags = [False] * len(common) + [True] * len(rows)
     results = lanes.run(program, common + rows, flags, wanted)
     return jax.tree.unflatten(jax.tree.structure(kinds), results)
-
-
-def _parts(eqn: Any) -> tuple[Any, int, int]:
-    """The body of a loop, where its carry starts among the operands, and how long that is."""
-    if eqn.primitive.name == "while":
-        return eqn.params["body_jaxpr"], len(eqn.invars) - len(eqn.outvars), len(eqn.outvars)
-    body = eqn.params["jaxpr"]
-    inner = opened(body)[0]
-
-    def unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = unstacked(eqn.outvars, inner.outvars)
-    return body, unstacked(eqn.invars, inner.invars) - carried, carried
 
 
 @dataclasses.dataclass
@@ -129,7 +115,7 @@ class Lanes:
             branches = [self.flags(branch, given[1:]) for branch in eqn.params["branches"]]
             return [any(column) for column in zip(*branches, strict=True)]
         if name in ("while", "scan"):
-            body, start, count = _parts(eqn)
+            body, start, count = loop_parts(eqn)
             skip, flags = eqn.params.get("cond_nconsts", 0), list(given)
             while True:
                 made, carry = self.flags(body, flags[skip:]), flags[start : start + count]
@@ -171,7 +157,7 @@ class Lanes:
         return jax.vmap(lambda *xs: bind(eqn.primitive, params, xs), *axes)(*inputs)
 
     def _loop(self, eqn: Any, inputs: list[Any], given: Flags, made: Flags) -> list[Any]:
-        body, start, count = _parts(eqn)
+        body, start, count = loop_parts(eqn)
         skip, end = eqn.params.get("cond_nconsts", 0), start + count
         flags = given[:start] + made[:count] + given[end:]
         first = [self.widen(inputs[i], given[i] or not flags[i]) for i in range(start, end)]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from mprk_jax.core.lanes import Lanes
+from mprk_jax.backends.lanes import Lanes
 from mprk_jax.core.tracing import vary_alike
 
 Arrays = list[Any]

@@ -1,0 +1,1 @@
+"""How a JAX program is compiled. Nothing here knows of schemes."""

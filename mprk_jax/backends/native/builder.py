@@ -1,0 +1,222 @@
+"""What a rule makes its result with: loops over entries, buffers and copies."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mprk_jax.backends.native.addresses import Index, Sum, flatten, position_of
+from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Shape, indices
+from mprk_jax.backends.native.code import INDEX, Function, Number
+from mprk_jax.backends.native.workspace import Memory, Workspace
+
+SMALL = 8
+"""An array of up to this many entries lives in registers, and its loops are written out."""
+
+MAX_DEPTH = 40
+"""A longer chain of recipes is stored, which bounds Python's recursion."""
+
+
+class Builder:
+    """Writes array code into a function, for `lanes` members at once.
+
+    A loop over an array that is not wide takes up to `width` of its entries at once instead.
+    """
+
+    def __init__(self, code: Function, lanes: int, width: int) -> None:
+        self.code, self.lanes, self.width, self.workspace = code, lanes, width, Workspace()
+        self.mask: Number | None = None
+        """The lanes that are running, unless all are."""
+
+    def integer(self, value: int) -> Number:
+        return self.code.constant(value, INDEX)
+
+    def lanes_for(self, kind: Kind) -> int:
+        return self.lanes if kind.wide else 1
+
+    def make(
+        self, kind: Kind, compute: Callable[[Index], Number], *sources: Array, **traits: bool
+    ) -> Array:
+        """The array with these entries. The `traits` are those of `Recipe`."""
+        if kind.size <= SMALL:
+            return Registers(self, kind, [compute(index) for index in indices(kind.shape)])
+        recipe = Recipe(self, kind, compute, sources, **traits)
+        return self.stored(recipe) if recipe.depth > MAX_DEPTH else recipe
+
+    def constant(self, array: np.ndarray) -> Array:
+        kind, code = Kind(array.shape, array.dtype, False), self.code
+        if array.size <= SMALL:
+            return Registers(self, kind, [code.constant(x, array.dtype) for x in array.flat])
+        if array.tobytes() == array.flat[:1].tobytes() * array.size:
+            return self.make(kind, lambda _: code.constant(array.flat[0], kind.dtype), costly=False)
+        return self.table(array)
+
+    def table(self, array: np.ndarray) -> Buffer:
+        """A constant in memory."""
+        pointer, place = self.code.name(), self.code.module.place_of(array)
+        self.code.entry.append(f"{pointer} = getelementptr i8, ptr %data, i64 {place}")
+        return self.outside(Kind(array.shape, array.dtype, False), pointer, array)
+
+    def outside(self, kind: Kind, pointer: str, known: np.ndarray | None = None) -> Buffer:
+        """A buffer that is not of the workspace."""
+        memory = Memory(pointer, kind.dtype, kind.size, self.lanes_for(kind))
+        return Buffer(self, kind, memory, known)
+
+    def buffer(self, kind: Kind) -> Buffer:
+        memory = self.workspace.new(self.code.name(), kind.dtype, kind.size, self.lanes_for(kind))
+        return Buffer(self, kind, memory)
+
+    def blank(self, kind: Kind) -> Registers | Buffer:
+        """An array whose entries are yet to be `put`."""
+        if kind.size > SMALL:
+            return self.buffer(kind)
+        return Registers(self, kind, [self.code.constant(0, kind.dtype)] * kind.size)
+
+    def each(self, shape: Shape, vector: bool = False) -> Iterator[Index]:
+        """Every index of `shape`: one after another if they are few, or else in loops.
+
+        With `vector`, an index stands for neighbours along the last axis, and the last of these
+        vectors may overlap the one before it.
+        """
+        if np.prod(shape) <= SMALL:
+            yield from indices(shape)
+            return
+        with self.workspace.sweep(), self.loops(shape, vector) as index:
+            yield index
+
+    @contextlib.contextmanager
+    def loops(self, shape: Shape, vector: bool = False) -> Iterator[Index]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.code.scope())
+            index: list[Any] = []
+            for axis, size in enumerate(shape):
+                step = min(size, self.width) if vector and axis == len(shape) - 1 else 1
+                start = self.integer(0)
+                if size > step:
+                    start = stack.enter_context(self.code.count(start, self.integer(size), step))
+                if size % step:
+                    start = start.intrinsic("smin", size - step)
+                ramp = Sum(0, ((self.code.ramp(step), 1),)) if step > 1 else 0
+                index.append(position_of(start) + ramp)
+            yield tuple(index)
+
+    def _behind(self, roots: Iterable[Array]) -> collections.Counter[Recipe]:
+        """The costly recipes that would share a loop with `roots`, and how often each is read."""
+        reads: collections.Counter[Recipe] = collections.Counter()
+        waiting = list(roots)
+        while waiting:
+            array = waiting.pop()
+            if isinstance(array, Recipe) and array.costly:
+                reads[array] += 1
+                if reads[array] == 1:
+                    waiting += array.operands
+        return reads
+
+    def settle(self, arrays: Iterable[Array]) -> None:
+        """Store those that are costly, and whatever else their loops compute that is read later."""
+        by_shape: dict[Shape, dict[Recipe, None]] = collections.defaultdict(dict)
+        for array in arrays:
+            if isinstance(array, Recipe) and array.costly:
+                by_shape[array.shape][array] = None
+        for shape, roots in by_shape.items():
+            reads = self._behind(roots)
+            kept = [x for x, count in reads.items() if x in roots or x.uses > count]
+            for recipe, buffer in zip(kept, self._fill(shape, kept), strict=True):
+                recipe.keep_in(buffer)
+
+    def settle_shared(self, arrays: Sequence[Array]) -> None:
+        """Prepare to read each entry of `arrays` once: store only what others read too."""
+        self.settle([x for x, count in self._behind(arrays).items() if x.uses > count])
+
+    def _fill(self, shape: Shape, arrays: Sequence[Array]) -> list[Buffer]:
+        buffers = [self.buffer(x.kind) for x in arrays]
+        if arrays[0].size <= SMALL:
+            for index in indices(shape):
+                for array, buffer in zip(arrays, buffers, strict=True):
+                    buffer.put(index, array.at(index))
+            return buffers
+        vector = all(x.contiguous and not x.wide for x in arrays)
+        with self.workspace.sweep() as written, self.loops(shape, vector) as index:
+            for buffer, value in zip(buffers, [x.at(index) for x in arrays], strict=True):
+                buffer.put(index, value)
+            if not (vector and shape[-1] > self.width and shape[-1] % self.width):
+                written.append(flatten(index, shape))
+        return buffers
+
+    def stored(self, array: Array) -> Buffer:
+        """`array` in memory."""
+        self.settle([array])
+        if isinstance(array, Buffer):
+            return array
+        if isinstance(array, Recipe) and array.buffer is not None:
+            return array.buffer
+        if array not in self.code.seen:
+            self.code.seen[array] = self._fill(array.shape, [array])[0]
+        return self.code.seen[array]
+
+    def owned(self, array: Array, kind: Kind) -> Buffer:
+        """`array` in the workspace, as wide as `kind`."""
+        self.settle([array])
+        found = array.buffer if isinstance(array, Recipe) else array
+        if isinstance(found, Buffer) and found.memory.bit and found.wide == kind.wide:
+            return found
+        return self._fill(kind.shape, [Recipe(self, kind, array.at, [array])])[0]
+
+    def copy_of(self, array: Array, kind: Kind) -> Registers | Buffer:
+        """A copy that may be written to."""
+        if kind.size <= SMALL:
+            return Registers(self, kind, [array.at(index) for index in indices(kind.shape)])
+        source, target = self.owned(array, kind), self.buffer(kind)
+        self.copy(target, source)
+        return target
+
+    def outlives_region(self, memory: Memory) -> Callable[[], bool]:
+        """A test, for later, of whether lanes that are idle now may come to read `memory`."""
+        region = self.workspace.region
+        return lambda: memory.root.home != region
+
+    def copy(self, target: Buffer, source: Buffer) -> None:
+        """Set all of `target` in the running lanes, unless the two turn out to be one."""
+        code, new, old = self.code, target.memory, source.memory
+        self.workspace.copy(new, old)
+        masked = self.mask is not None and new.lanes > 1
+        is_shared = self.outlives_region(new) if masked else lambda: False
+        with code.only_if(lambda: new.root is not old.root and not is_shared()):
+            name = "llvm.memcpy.p0.p0.i64"
+            code.module.declare("void", name, ["ptr", "ptr", "i64", "i1"])
+            code.do(f"call void @{name}(ptr {new.pointer}, ptr {old.pointer}, i64 {new.bytes}, i1 0)")
+        if self.mask is not None and masked:
+            flat = target.kind._replace(shape=(new.size,))
+            to, given = self.outside(flat, new.pointer), self.outside(flat, old.pointer)
+            with (
+                code.only_if(lambda: new.root is not old.root and is_shared()),
+                self.loops(flat.shape) as index,
+            ):
+                to.put(index, self.mask.where(given.load(index), to.load(index)))
+
+    def outlined(
+        self, key: Hashable, kind: Kind, operands: Sequence[Array], body: Callable[..., None]
+    ) -> Buffer:
+        """The result of `body(builder, result, *operands)`, written once for each `key`."""
+        inputs, module = [self.stored(x) for x in operands], self.code.module
+        buffers = [self.buffer(kind), *inputs]
+        key = key, *(x.kind for x in buffers)
+        if key not in module.outlined:
+            name = module.outlined[key] = f"outlined{len(module.outlined)}"
+            pointers = [f"%p{i}" for i in range(len(buffers))]
+            signature = ", ".join(f"ptr noalias {p}" for p in ("%data", *pointers))
+            code = module.define(name, f"internal void @{name}({signature}) noinline")
+            inner = Builder(code, self.lanes, self.width)
+            body(inner, *map(inner.outside, (x.kind for x in buffers), pointers))
+            assert not inner.workspace.memories
+            code.do("ret void")
+        given = ", ".join(f"ptr {x.memory.pointer}" for x in buffers)
+        self.code.do(f"call void @{module.outlined[key]}(ptr %data, {given})")
+        self.workspace.write(buffers[0].memory, maskable=False)
+        for buffer in inputs:
+            self.workspace.read(buffer.memory)
+        return buffers[0]

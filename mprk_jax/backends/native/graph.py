@@ -1,0 +1,198 @@
+"""A JAX program as nested blocks of operations, with calls inlined and nothing computed twice."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mprk_jax.backends.native.arrays import Kind, Shape
+from mprk_jax.backends.native.folding import folded
+from mprk_jax.backends.native.rules import RULES, UnsupportedError
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Value:
+    shape: Shape
+    dtype: np.dtype
+    depth: int = 0
+    """How many blocks lie around the one that defines it."""
+    known: np.ndarray | None = None
+    needs: Sequence[Value] = ()
+    wide: bool = False
+    uses: int = 0
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.shape, self.dtype, self.wide)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Block:
+    """Operations in order. They may read the values of enclosing blocks, which are `captured`."""
+
+    repeats: bool = False
+    inputs: list[Value] = dataclasses.field(default_factory=list)
+    nodes: list[Node] = dataclasses.field(default_factory=list)
+    outputs: list[Value] = dataclasses.field(default_factory=list)
+    captured: list[Value] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Node:
+    """An operation. A "cond" has its branches as `blocks`, and a "while" its test and its body.
+
+    The inputs of that test are what the loop carries, and the body lies inside the test.
+    """
+
+    name: str
+    params: dict[str, Any]
+    inputs: list[Value]
+    outputs: list[Value]
+    blocks: Sequence[Block] = ()
+    refusal: UnsupportedError | None = None
+    """Why it cannot be compiled, which matters only if its result is needed."""
+
+
+class Graph:
+    """Builds the blocks. An operation that is the same in every turn of a loop goes before it."""
+
+    def __init__(self) -> None:
+        self.root = Block()
+        self._open: list[tuple[Block, list[Hashable]]] = [(self.root, [])]
+        self._seen: dict[Hashable, list[Value]] = {}
+        self._constants: dict[Hashable, Value] = {}
+
+    def constant(self, value: Any, dtype: Any) -> Value:
+        array = np.asarray(value, dtype)
+        key = array.shape, array.dtype, array.tobytes()
+        if key not in self._constants:
+            self._constants[key] = Value(array.shape, array.dtype, known=array)
+        return self._constants[key]
+
+    def _values(self, likes: Sequence[Any], depth: int, needs: Sequence[Value] = ()) -> list[Value]:
+        return [Value(tuple(x.shape), x.dtype, depth, needs=needs) for x in likes]
+
+    def _append(self, node: Node) -> list[Value]:
+        self._open[-1][0].nodes.append(node)
+        return node.outputs
+
+    def refuse(
+        self, error: UnsupportedError, inputs: list[Value], likes: Sequence[Any]
+    ) -> list[Value]:
+        outputs = self._values(likes, len(self._open) - 1, inputs)
+        return self._append(Node("", {}, inputs, outputs, refusal=error))
+
+    def unset(self, like: Any) -> Value:
+        """An array whose entries are all written before any is read."""
+        return self._append(Node("unset", {}, [], self._values([like], len(self._open) - 1)))[0]
+
+    def add(
+        self, name: str, inputs: list[Value], likes: Sequence[Any], **params: Any
+    ) -> list[Value]:
+        """The results of an operation that has a rule. They have the types of `likes`."""
+        assert name in RULES
+        if len(likes) == 1 and (simple := folded(name, inputs, likes[0], params)) is not None:
+            return [simple if isinstance(simple, Value) else self.constant(simple, likes[0].dtype)]
+        key = name, *inputs, repr(params), *((x.shape, x.dtype) for x in likes)
+        if key not in self._seen:
+            ready, depth = max([0, *(x.depth for x in inputs)]), len(self._open) - 1
+            depth = next((i for i in range(ready, depth) if self._open[i + 1][0].repeats), depth)
+            block, keys = self._open[depth]
+            self._seen[key] = self._values(likes, depth, inputs)
+            block.nodes.append(Node(name, params, inputs, self._seen[key]))
+            keys.append(key)
+        return self._seen[key]
+
+    @contextlib.contextmanager
+    def _block(self, repeats: bool = False) -> Iterator[Block]:
+        self._open.append((Block(repeats), []))
+        yield self._open[-1][0]
+        for key in self._open.pop()[1]:
+            del self._seen[key]
+
+    def switch(self, index: Value, branches: Sequence[Callable[[], list[Value]]]) -> list[Value]:
+        """The results of one of the `branches`. An `index` out of range takes the last."""
+        if index.known is not None:
+            return branches[int(index.known) if 0 <= index.known < len(branches) else -1]()
+        blocks = []
+        for branch in branches:
+            with self._block() as block:
+                block.outputs = branch()
+            blocks.append(block)
+        outputs = self._values(blocks[0].outputs, len(self._open) - 1)
+        for output, *sources in zip(outputs, *(b.outputs for b in blocks), strict=True):
+            output.needs = index, *sources
+        return self._append(Node("cond", {}, [index], outputs, blocks))
+
+    def loop(
+        self,
+        first: list[Value],
+        goes_on: Callable[[list[Value]], Value],
+        turn: Callable[[list[Value]], list[Value]],
+    ) -> list[Value]:
+        with self._block(repeats=True) as test:
+            test.inputs = self._values(first, len(self._open) - 1)
+            test.outputs = [goes_on(test.inputs)]
+            with self._block() as body:
+                body.outputs = turn(test.inputs)
+        outputs = self._values(first, len(self._open) - 1)
+        for output, carried, *sources in zip(outputs, test.inputs, first, body.outputs, strict=True):
+            output.needs, carried.needs = [carried], (*test.outputs, *sources)
+        body.outputs = list(body.outputs)
+        return list(self._append(Node("while", {}, list(first), outputs, (test, body))))
+
+
+def prune(root: Block) -> None:
+    """Drop all that the outputs do not need, count the uses, and find what is `wide`."""
+    readers: dict[Value, list[Value]] = {x: [] for x in root.outputs}
+    waiting = list(readers)
+    while waiting:
+        value = waiting.pop()
+        for needed in value.needs:
+            if needed not in readers:
+                readers[needed] = []
+                waiting.append(needed)
+            readers[needed].append(value)
+    waiting = [x for x in root.inputs if x.wide]
+    while waiting:
+        for reader in readers.get(waiting.pop(), ()):
+            if not reader.wide:
+                reader.wide = True
+                waiting.append(reader)
+    _keep(root, readers)
+
+
+def _keep(block: Block, needed: dict[Value, Any], inner: Block | None = None) -> None:
+    """Prune `block`, at whose end the block `inner` lies."""
+    block.nodes = [node for node in block.nodes if any(x in needed for x in node.outputs)]
+    read, captured = list(block.outputs), [*inner.captured] if inner else []
+    for node in block.nodes:
+        if node.refusal:
+            raise node.refusal
+        if node.name == "while":
+            test, body = node.blocks
+            flags = [x in needed for x in test.inputs]
+            for values in (node.inputs, node.outputs, test.inputs, body.outputs):
+                values[:] = [x for x, flag in zip(values, flags, strict=True) if flag]
+            _keep(body, needed)
+            _keep(test, needed, body)
+            captured += test.captured
+        elif node.name == "cond":
+            flags = [x in needed for x in node.outputs]
+            node.outputs = [x for x in node.outputs if x in needed]
+            for branch in node.blocks:
+                branch.outputs = [x for x, flag in zip(branch.outputs, flags, strict=True) if flag]
+                _keep(branch, needed)
+                captured += branch.captured
+        else:
+            for output in node.outputs:
+                output.wide = any(x.wide for x in node.inputs)
+        read += node.inputs
+    for value in read:
+        value.uses += 1
+    own = {*block.inputs, *(x for node in block.nodes for x in node.outputs)}
+    block.captured = [x for x in dict.fromkeys(read + captured) if x not in own]

@@ -1,0 +1,130 @@
+"""A whole program as one function, which runs groups of members: one member in each lane."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites
+from mprk_jax.backends.native.addresses import Index, Position, position_of
+from mprk_jax.backends.native.arrays import Array, Buffer, Kind
+from mprk_jax.backends.native.builder import Builder
+from mprk_jax.backends.native.code import DTYPES, INDEX, Module, Number
+from mprk_jax.backends.native.control import Writer
+from mprk_jax.backends.native.graph import Block, Graph, Value, prune
+from mprk_jax.backends.native.reading import read
+from mprk_jax.backends.native.rules import UnsupportedError
+
+__all__ = ["elementwise", "indexing", "movement", "reductions", "rewrites"]  # They enter rules.
+
+Flags = tuple[tuple[bool, ...], ...]
+"""For each `vmap` from the outermost, which inputs have its axis. Every result has them all."""
+
+HEADER = (
+    "void @kernel(ptr %buffers, ptr %sizes, ptr noalias %data, ptr noalias %work, "
+    "i64 %first, i64 %stop)"
+)
+"""The inputs and then the results; the size of each `vmap`; and the range of groups to run."""
+
+TURNS = 30
+"""How often a loop is taken to turn, for an estimate of the work."""
+
+
+class Source(NamedTuple):
+    text: str
+    data: bytes
+    symbols: list[str]
+    """The outside functions that it calls."""
+    workspace: int
+    """In bytes, for each thread."""
+    lanes: int
+    work: int
+    """Roughly, the operations for one group."""
+
+
+def graph_of(program: Any, flags: Flags, batched: bool) -> Block:
+    graph = Graph()
+    for place, x in enumerate(program.in_avals):
+        wide = batched and any(level[place] for level in flags)
+        graph.root.inputs.append(Value(x.shape, x.dtype, wide=wide))
+    graph.root.outputs = read(graph, program, graph.root.inputs)
+    prune(graph.root)
+    for x in (*graph.root.inputs, *graph.root.outputs):
+        if x.uses and x.dtype not in DTYPES:
+            raise UnsupportedError(f"an array of type {x.dtype}")
+    return graph.root
+
+
+def _work(block: Block) -> int:
+    return sum(
+        sum(map(_work, node.blocks)) * (TURNS if node.name == "while" else 1)
+        + max(math.prod(x.shape) for x in (*node.inputs, *node.outputs))
+        for node in block.nodes
+    )
+
+
+def _rows(members: Number, sizes: Sequence[Number], flags: Sequence[bool]) -> Position:
+    """Where these members lie in an array that has the axes `flags` of the batch."""
+    if all(flags):
+        return position_of(members)
+    row, stride = members.like(0), members.like(1)
+    for size, flag in zip(sizes[::-1], flags[::-1], strict=True):
+        if flag:
+            row, stride = row + members % size * stride, stride * size
+        members = members / size
+    return position_of(row)
+
+
+def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
+    module = Module()
+    code = module.define("kernel", HEADER)
+    builder = Builder(code, lanes, width)
+    writer = Writer(builder)
+
+    def given(place: int, value: Value) -> Buffer:
+        """An argument, with a first axis for all members. Its length plays no part."""
+        slot, pointer = code.name(), code.name()
+        code.entry.append(f"{slot} = getelementptr ptr, ptr %buffers, i64 {place}")
+        code.entry.append(f"{pointer} = load ptr, ptr {slot}")
+        return builder.outside(Kind((1, *value.shape), value.dtype, False), pointer)
+
+    def member(buffer: Buffer, value: Value, row: Position) -> Array:
+        def at(index: Index) -> Number:
+            return buffer.at((row, *index))
+
+        return builder.make(value.kind, at, buffer) if value.wide else buffer.reshaped(value.shape)
+
+    used = [(place, x) for place, x in enumerate(root.inputs) if x.uses]
+    for place, value in used:
+        if not value.wide:
+            writer[value] = member(given(place, value), value, 0)
+    own = [node for node in root.nodes if any(x.wide for x in (*node.inputs, *node.outputs))]
+    shared = [node for node in root.nodes if node not in own]
+    writer.write(shared)
+    writer.capture([x for node in shared for x in node.outputs if x.uses])
+
+    counts = builder.outside(Kind((len(flags),), INDEX, False), "%sizes")
+    sizes = [counts.at((level,)) for level in range(len(flags))]
+    first, stop = (Number(code, name, INDEX, 1) for name in ("%first", "%stop"))
+    with builder.workspace.loop(), code.count(first, stop) as group:
+        members = builder.integer(0)
+        if lanes > 1:  # Spare lanes repeat the last member.
+            last = math.prod(sizes, start=builder.integer(1)) - 1
+            members = (group * lanes + code.ramp(lanes)).intrinsic("smin", last)
+        for place, value in used:
+            if value.wide:
+                row = _rows(members, sizes, [level[place] for level in flags])
+                writer[value] = member(given(place, value), value, row)
+        writer.write(own)
+        results = [writer[x] for x in root.outputs]
+        builder.settle(results)
+        for place, (value, array) in enumerate(zip(root.outputs, results, strict=True)):
+            target = given(len(root.inputs) + place, value)
+            for index in builder.each(value.shape, vector=lanes == 1 and array.contiguous):
+                target.put((position_of(members), *index), array.at(index))
+    code.do("ret void")
+
+    size = builder.workspace.lay_out()
+    for memory in builder.workspace.memories:
+        code.entry.append(f"{memory.pointer} = getelementptr i8, ptr %work, i64 {memory.root.offset}")
+    symbols = [name for name in module.declared if not name.startswith("llvm.")]
+    return Source(module.text(), bytes(module.data), symbols, size, lanes, _work(root))

@@ -1,0 +1,238 @@
+"""From a jaxpr to a graph: calls are inlined, scans become loops, and the rest needs a rule."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from mprk_jax.backends.native.code import BOOL, DTYPES, INDEX
+from mprk_jax.backends.native.graph import Graph, Value
+from mprk_jax.backends.native.rules import REWRITES, RULES, Rule, UnsupportedError, rule
+from mprk_jax.core.jaxprs import loop_parts, opened
+
+_FORMS: dict[str, Rule] = {}
+"""`function(graph, equation, *operands, **parameters)` reads an operation that holds programs."""
+
+_form = functools.partial(rule, table=_FORMS)
+
+
+def read(graph: Graph, program: Any, inputs: Sequence[Value]) -> list[Value]:
+    """Add the equations of `program` to `graph`, and return its results."""
+    jaxpr, constants = opened(program)
+    env = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def constant(variable: Any, value: Any) -> Value:
+        if variable.aval.dtype in DTYPES:
+            return graph.constant(value, variable.aval.dtype)
+        error = UnsupportedError(f"a constant of type {variable.aval.dtype}")
+        return graph.refuse(error, [], [variable.aval])[0]
+
+    def find(variable: Any) -> Value:
+        return constant(variable, variable.val) if isinstance(variable, Literal) else env[variable]
+
+    env |= {v: constant(v, x) for v, x in zip(jaxpr.constvars, constants, strict=True)}
+    for eqn in jaxpr.eqns:
+        results = _equation(graph, eqn, [find(variable) for variable in eqn.invars])
+        env.update(zip(eqn.outvars, results, strict=True))
+    return [find(variable) for variable in jaxpr.outvars]
+
+
+def _equation(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
+    name, likes = eqn.primitive.name, [variable.aval for variable in eqn.outvars]
+    if name in _FORMS:
+        return _FORMS[name].function(graph, eqn, *inputs, **_FORMS[name].parameters(name, eqn.params))
+    if eqn.effects or not all(hasattr(x, "dtype") for x in likes):
+        raise UnsupportedError(f"`{name}`")
+    try:
+        if (entry := RULES.get(name) or REWRITES.get(name)) is None:
+            return _expanded(graph, eqn, inputs)
+        params = entry.parameters(name, eqn.params)
+        for x in (*inputs, *likes):
+            if x.dtype not in DTYPES:
+                raise UnsupportedError(f"`{name}` of type {x.dtype}")
+        if inputs and inputs[0].dtype.kind not in entry.kinds:
+            raise UnsupportedError(f"`{name}` of type {inputs[0].dtype}")
+        if name in RULES:
+            return graph.add(name, inputs, likes, **params)
+        kinds = tuple((x.shape, x.dtype) for x in inputs)
+        return read(graph, _rewritten(name, kinds, tuple(params.items())), inputs)
+    except UnsupportedError as error:
+        return graph.refuse(error, inputs, likes)
+
+
+def _traced(function: Callable[..., Any], kinds: Sequence[Any]) -> Any:
+    wide = any(np.dtype(dtype).itemsize == 8 for _, dtype in kinds) or jax.config.jax_enable_x64
+    with jax.enable_x64(wide), jax.numpy_rank_promotion("allow"):
+        return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
+
+
+@functools.lru_cache(maxsize=256)
+def _rewritten(name: str, kinds: tuple[Any, ...], params: tuple[Any, ...]) -> Any:
+    return _traced(functools.partial(REWRITES[name].function, **dict(params)), kinds)
+
+
+def _expanded(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
+    """An operation that JAX itself defines by simpler ones, such as `searchsorted`."""
+    if not eqn.primitive.name.startswith("call_hi_primitive"):
+        raise UnsupportedError(f"`{eqn.primitive.name}`")
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+    return read(graph, _traced(expand, [(x.shape, x.dtype) for x in inputs]), inputs)
+
+
+@_form("copy copy_p stop_gradient optimization_barrier any_member")
+@_form("name", ignored="name")
+@_form("pvary pcast", ignored="axes axis_index_groups")
+def _same(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
+    return list(inputs)
+
+
+@_form("assumed")
+def _assumed(graph: Graph, eqn: Any, flag: Value) -> list[Value]:
+    return [graph.constant(True, BOOL)]
+
+
+@_form("platform_index")
+def _platform(graph: Graph, eqn: Any, *, platforms: Sequence[Any]) -> list[Value]:
+    index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return [graph.constant(index, eqn.outvars[0].aval.dtype)]
+
+
+@_form(
+    "jit pjit",
+    ignored="in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh name "
+    "keep_unused inline compiler_options_kvs",
+)
+@_form("remat2 checkpoint", ignored="prevent_cse differentiated policy")
+@_form("eval_jaxpr")
+def _call(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any) -> list[Value]:
+    return read(graph, jaxpr, inputs)
+
+
+@_form("closed_call core_call", ignored="name")
+@_form("custom_jvp_call", ignored="jvp_jaxpr_fun num_consts symbolic_zeros")
+@_form("custom_vjp_call", ignored="fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros")
+def _call_with_rule(graph: Graph, eqn: Any, *inputs: Value, call_jaxpr: Any) -> list[Value]:
+    return read(graph, call_jaxpr, inputs)
+
+
+@_form("custom_vmap_call", ignored="rule in_tree out_tree")
+def _call_with_batching(graph: Graph, eqn: Any, *inputs: Value, call: Any) -> list[Value]:
+    return read(graph, call, inputs)
+
+
+@_form("custom_linear_solve")
+def _linear_solve(
+    graph: Graph, eqn: Any, *inputs: Value, const_lengths: Any, jaxprs: Any
+) -> list[Value]:
+    start = const_lengths.matvec + const_lengths.vecmat
+    own, right = inputs[start : start + const_lengths.solve], inputs[sum(const_lengths) :]
+    return read(graph, jaxprs.solve, [*own, *right])
+
+
+@_form("sealed", ignored="call")
+def _sealed(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any, levels: Any) -> list[Value]:
+    if not levels:
+        return read(graph, jaxpr, inputs)
+    (size, flags), inner = levels[0], levels[1:]
+
+    def turn(row: Callable[[Value], Value], _: list[Value]) -> list[Value]:
+        member = [row(x) if flag else x for x, flag in zip(inputs, flags, strict=True)]
+        return _sealed(graph, None, *member, jaxpr=jaxpr, levels=inner)
+
+    sizes = tuple(size for size, _ in levels)
+    stacks = [Value((*sizes, *x.shape), x.dtype) for x in jaxpr.out_avals]
+    return _counted(graph, size, False, [], stacks, turn)
+
+
+@_form("cond", ignored="branches_platforms")
+def _cond(graph: Graph, eqn: Any, index: Value, *inputs: Value, branches: Any) -> list[Value]:
+    return graph.switch(index, [functools.partial(read, graph, b, inputs) for b in branches])
+
+
+@_form("while")
+def _while(
+    graph: Graph,
+    eqn: Any,
+    *inputs: Value,
+    cond_nconsts: int,
+    cond_jaxpr: Any,
+    body_nconsts: int,
+    body_jaxpr: Any,
+) -> list[Value]:
+    start = cond_nconsts + body_nconsts
+    if opened(cond_jaxpr)[0].outvars[0].aval.shape:  # From `vmap`, with a test for each member.
+        return _while_any(graph, inputs, cond_nconsts, cond_jaxpr, start, body_jaxpr)
+    return graph.loop(
+        list(inputs[start:]),
+        lambda carry: read(graph, cond_jaxpr, [*inputs[:cond_nconsts], *carry])[0],
+        lambda carry: read(graph, body_jaxpr, [*inputs[cond_nconsts:start], *carry]),
+    )
+
+
+def _while_any(
+    graph: Graph, inputs: Sequence[Value], skip: int, test: Any, start: int, body: Any
+) -> list[Value]:
+    flags: list[Value] = []
+
+    def goes_on(carry: list[Value]) -> Value:
+        flags[:] = read(graph, test, [*inputs[:skip], *carry])
+        axes = tuple(range(len(flags[0].shape)))
+        return graph.add("reduce_or", flags[:], [Value((), BOOL)], axes=axes)[0]
+
+    def kept(old: Value, new: Value) -> Value:
+        spread = {"shape": old.shape, "broadcast_dimensions": tuple(range(len(flags[0].shape)))}
+        running = graph.add("broadcast_in_dim", flags[:], [Value(old.shape, BOOL)], **spread)
+        return graph.add("select_n", [*running, old, new], [old])[0]
+
+    def turn(carry: list[Value]) -> list[Value]:
+        return list(map(kept, carry, read(graph, body, [*inputs[skip:start], *carry])))
+
+    return graph.loop(list(inputs[start:]), goes_on, turn)
+
+
+@_form("scan", ignored="unroll num_consts num_carry ft_in ft_out linear _split_transpose")
+def _scan(
+    graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any, length: int, reverse: bool
+) -> list[Value]:
+    _, start, count = loop_parts(eqn)
+
+    def turn(row: Callable[[Value], Value], carry: list[Value]) -> list[Value]:
+        return read(graph, jaxpr, [*inputs[:start], *carry, *map(row, inputs[start + count :])])
+
+    stacks = [variable.aval for variable in eqn.outvars[count:]]
+    return _counted(graph, length, reverse, list(inputs[start : start + count]), stacks, turn)
+
+
+def _counted(
+    graph: Graph,
+    length: int,
+    reverse: bool,
+    first: list[Value],
+    stacks: Sequence[Any],
+    turn: Callable[[Callable[[Value], Value], list[Value]], list[Value]],
+) -> list[Value]:
+    """A loop of `length` turns. Each returns what it carries, and then a row for each stack."""
+    empty, count = [graph.unset(x) for x in stacks], len(first)
+    if length == 0:
+        return first + empty
+    zero, one, end, last = (graph.constant(n, INDEX) for n in (0, 1, length, length - 1))
+
+    def body(carry: list[Value]) -> list[Value]:
+        counter, *rest = carry
+        (place,) = graph.add("sub", [last, counter], [counter]) if reverse else [counter]
+
+        def row(rows: Value) -> Value:
+            return graph.add("row", [rows, place], [Value(rows.shape[1:], rows.dtype)])[0]
+
+        results = turn(row, rest[:count])
+        pairs = zip(rest[count:], results[count:], strict=True)
+        grown = [graph.add("with_row", [rows, new, place], [rows])[0] for rows, new in pairs]
+        return graph.add("add", [counter, one], [counter]) + results[:count] + grown
+
+    def goes_on(carry: list[Value]) -> Value:
+        return graph.add("lt", [carry[0], end], [Value((), BOOL)])[0]
+
+    return graph.loop([zero, *first, *empty], goes_on, body)[1:]
