@@ -8,6 +8,7 @@ from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, steady_state
 from mprk_jax.api.step import Step
+from mprk_jax.backends.choice import backend
 from mprk_jax.ensemble import ensemble
 from mprk_jax.fitting.fit import Fit, fit
 from mprk_jax.integrate.events import Event
@@ -66,6 +67,7 @@ __all__ = [
     "UnsafeExplicitDense",
     "Update",
     "analysis",
+    "backend",
     "bootstrap",
     "ensemble",
     "fit",

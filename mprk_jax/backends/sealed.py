@@ -1,8 +1,8 @@
 """Calls that JAX's transformations do not look into.
 
-A sealed call is traced once, for one member on one device. `vmap` runs that program with the
-batch last and batches every result, and a derivative comes from the rules that the call was
-given. So the two agree in any nesting, whatever loops and rules the program holds.
+A sealed call is traced once, for one member on one device. `vmap` only notes its axis, for the
+back end to run that program on each member, and a derivative comes from the rules that the call
+was given. So the two agree in any nesting, whatever loops and rules the program holds.
 """
 
 import dataclasses
@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from mprk_jax.backends.lanes import Lanes
+from mprk_jax.backends.choice import Name, backend, chosen_backend
+from mprk_jax.backends.lowering import Levels, lower
 from mprk_jax.core.tracing import vary_alike
 
 Arrays = list[Any]
@@ -24,24 +25,19 @@ Arrays = list[Any]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Call:
-    function: Callable[..., Arrays]
-    kinds: Sequence[Any]
+    """The rules of a call, and the back end that was chosen where it was made."""
+
     jvp: Callable[[Arrays, Arrays], tuple[Arrays, Arrays]]
     transpose: Callable[[Arrays, Arrays], Arrays] | None
+    backend: Name
     batch: Callable[[list[bool]], Callable[..., Arrays] | None] = lambda _: None
-    """A function that does better than the lanes, for some choices of batched inputs."""
+    """A function that does better than running each member, for some choices of batched inputs."""
 
-    @functools.cached_property
-    def program(self) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return jax.make_jaxpr(lambda *xs: self.function(*xs))(*self.kinds)
-
-    def __call__(self, *arrays: Any) -> Arrays:
-        return sealed_p.bind(*vary_alike(arrays), call=self, jaxpr=self.program)
-
-
-def _kinds(arrays: Sequence[Any]) -> list[Any]:
-    return [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in arrays]
+    def __call__(self, function: Callable[..., Arrays], arrays: Sequence[Any]) -> Arrays:
+        kinds = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in arrays]
+        with jax.default_matmul_precision("highest"), backend(self.backend):
+            program = jax.make_jaxpr(lambda *xs: function(*xs))(*kinds)
+        return sealed_p.bind(*vary_alike(arrays), call=self, jaxpr=program, levels=())
 
 
 def sealed(
@@ -87,10 +83,8 @@ def sealed(
 
     first = len(jax.tree.leaves(inputs[0])) if transpose else 0
     leaves = [jnp.asarray(x) for x in leaves]
-    call = _Call(
-        functools.partial(flat, function), _kinds(leaves), flat_jvp, flat_transpose, flat_batch
-    )
-    results = call(*leaves)
+    call = _Call(flat_jvp, flat_transpose, chosen_backend(), flat_batch)
+    results = call(functools.partial(flat, function), leaves)
     return result_structure[0].unflatten(results)
 
 
@@ -113,62 +107,67 @@ def _run_now(*arrays: Any, **params: Any) -> Arrays:
 
 
 @sealed_p.def_effectful_abstract_eval
-def _result_types(*inputs: Any, call: _Call, jaxpr: Any) -> tuple[list[Any], Any]:
+def _result_types(*inputs: Any, call: _Call, jaxpr: Any, levels: Levels) -> tuple[list[Any], Any]:
     like = inputs[0]  # Under `shard_map`, the results vary over the devices as this does.
     whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
+    sizes = tuple(size for size, _ in levels)
     return [
-        like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=whole)
+        like.update(shape=sizes + x.shape, dtype=x.dtype, weak_type=False, sharding=whole)
         for x in jaxpr.out_avals
     ], jaxpr.effects
 
 
-def _lower(context: Any, *values: Any, call: _Call, jaxpr: Any) -> Any:
-    context = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
-    return mlir.lower_fun(jaxpr_as_fun(jaxpr))(context, *values)
+def _lower(
+    on_cpu: bool, context: Any, *values: Any, call: _Call, jaxpr: Any, levels: Levels
+) -> Any:
+    return lower(on_cpu, context, values, jaxpr, levels, call.backend)
 
 
-mlir.register_lowering(sealed_p, _lower)
+mlir.register_lowering(sealed_p, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(sealed_p, functools.partial(_lower, False))
 
 
 def _or_none(values: Sequence[Any]) -> Arrays:
     return [None if isinstance(x, ad.Zero | ad.UndefinedPrimal) else x for x in values]
 
 
-def _jvp(primals: Any, tangents: Any, *, call: _Call, jaxpr: Any) -> tuple[Arrays, Arrays]:
-    results, pushed = call.jvp(list(primals), _or_none(tangents))
+def _jvp(primals: Any, tangents: Any, *, call: _Call, **_: Any) -> tuple[Arrays, Arrays]:
+    with backend(call.backend):
+        results, pushed = call.jvp(list(primals), _or_none(tangents))
     return results, [
         ad.Zero(jax.typeof(x).to_tangent_aval()) if dx is None else dx
         for x, dx in zip(results, pushed, strict=True)
     ]
 
 
-def _transpose(cotangents: Any, *arrays: Any, call: _Call, jaxpr: Any) -> Arrays:
+def _transpose(cotangents: Any, *arrays: Any, call: _Call, **_: Any) -> Arrays:
     assert call.transpose is not None
     if all(isinstance(x, ad.Zero) for x in cotangents):
         return [None] * len(arrays)
-    pulled = call.transpose(_or_none(arrays), _or_none(cotangents))
+    with backend(call.backend):
+        pulled = call.transpose(_or_none(arrays), _or_none(cotangents))
     return [dx if ad.is_undefined_primal(x) else None for x, dx in zip(arrays, pulled, strict=True)]
 
 
-def _batch(arrays: Any, axes: Any, *, call: _Call, jaxpr: Any) -> tuple[Arrays, list[int]]:
+def _batch(
+    arrays: Any, axes: Any, *, call: _Call, jaxpr: Any, levels: Levels
+) -> tuple[Arrays, list[int]]:
     flags = [axis is not None for axis in axes]
     arrays = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
     size, front = len(arrays[flags.index(True)]), [0 if flag else None for flag in flags]
-    everything = [True] * len(jaxpr.out_avals)
-
-    def in_lanes(*xs: Any) -> Arrays:
-        last = [jnp.moveaxis(x, 0, -1) if flag else x for x, flag in zip(xs, flags, strict=True)]
-        results = Lanes(size).run(call.program, last, flags, everything)
-        return [jnp.moveaxis(x, -1, 0) for x in results]
 
     def transpose(arrays: Arrays, cotangents: Arrays) -> Arrays:
         assert call.transpose is not None
         pulled = jax.vmap(call.transpose, (front, 0), axis_size=size)(arrays, cotangents)
         return [x if x is None or flag else x.sum(0) for x, flag in zip(pulled, flags, strict=True)]
 
-    jvp = jax.vmap(call.jvp, (front, front), axis_size=size)
-    batched = _Call(call.batch(flags) or in_lanes, _kinds(arrays), jvp, transpose)
-    return batched(*arrays), [0] * len(everything)
+    batched = _Call(jax.vmap(call.jvp, (front, front), axis_size=size), transpose, call.backend)
+    if together := call.batch(flags):
+        results = batched(together, arrays)
+    else:
+        levels = ((size, tuple(flags)), *levels)
+        results = sealed_p.bind(*vary_alike(arrays), call=batched, jaxpr=jaxpr, levels=levels)
+    return results, [0] * len(results)
 
 
 ad.primitive_jvps[sealed_p] = _jvp

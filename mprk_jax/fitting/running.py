@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from mprk_jax.backends.choice import backend, chosen_backend
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.tracing import is_concrete
 from mprk_jax.fitting.descent import State, descend
@@ -60,10 +61,11 @@ def in_parallel(
     Threads, unlike a `vmap`, do not make every descent wait for the slowest.
     """
     cancelled, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    name = chosen_backend()
 
     def run(item: Item) -> Result:
         _worker.cancelled = cancelled
-        with jax.enable_x64(x64):  # The caller may have set it for its own thread only.
+        with jax.enable_x64(x64), backend(name):  # The caller may have set them for itself only.
             return work(item)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -119,7 +119,9 @@ def address_of(code: Function, pointer: str, dtype: np.dtype, position: Position
     def advance(pointer: str, offset: Number) -> str:
         return code.value(f"getelementptr {entry}, ptr {pointer}, {offset.typed}", INDEX, 1).text
 
-    constant, terms = (position.constant, position.terms) if isinstance(position, Sum) else (position, ())
+    constant, terms = (
+        (position.constant, position.terms) if isinstance(position, Sum) else (position, ())
+    )
     shared = tuple(term for term in terms if term[0].lanes == 1)
     own = tuple(term for term in terms if term[0].lanes > 1)
     if shared:

@@ -62,6 +62,13 @@ class Array(abc.ABC):
     def at(self, index: Index) -> Number: ...
 
 
+class Unset(Array):
+    """An array whose entries do not matter, so that nothing need be copied from it."""
+
+    def at(self, index: Index) -> Number:
+        return self.builder.code.constant(0, self.dtype)
+
+
 class Registers(Array):
     """A small array, with a number for each entry."""
 
@@ -126,7 +133,11 @@ class Buffer(Array):
 
     def put(self, index: Index, value: Number) -> None:
         """Set an entry. Lanes that are idle keep theirs, if they can come to read it."""
-        builder, memory, address = self.builder, self.memory, self._address(flatten(index, self.shape))
+        builder, memory, address = (
+            self.builder,
+            self.memory,
+            self._address(flatten(index, self.shape)),
+        )
         builder.workspace.write(memory)
         if builder.mask is None or memory.lanes == 1 or not memory.bit:
             address.store(value)

@@ -166,9 +166,9 @@ class Builder:
             return found
         return self._fill(kind.shape, [Recipe(self, kind, array.at, [array])])[0]
 
-    def copy_of(self, array: Array, kind: Kind) -> Registers | Buffer:
-        """A copy that may be written to."""
-        if kind.size <= SMALL:
+    def copy_of(self, array: Array, kind: Kind, in_memory: bool = False) -> Registers | Buffer:
+        """A copy that may be written to. A loop can write only to one that is `in_memory`."""
+        if kind.size <= SMALL and not in_memory:
             return Registers(self, kind, [array.at(index) for index in indices(kind.shape)])
         source, target = self.owned(array, kind), self.buffer(kind)
         self.copy(target, source)
@@ -188,7 +188,9 @@ class Builder:
         with code.only_if(lambda: new.root is not old.root and not is_shared()):
             name = "llvm.memcpy.p0.p0.i64"
             code.module.declare("void", name, ["ptr", "ptr", "i64", "i1"])
-            code.do(f"call void @{name}(ptr {new.pointer}, ptr {old.pointer}, i64 {new.bytes}, i1 0)")
+            code.do(
+                f"call void @{name}(ptr {new.pointer}, ptr {old.pointer}, i64 {new.bytes}, i1 0)"
+            )
         if self.mask is not None and masked:
             flat = target.kind._replace(shape=(new.size,))
             to, given = self.outside(flat, new.pointer), self.outside(flat, old.pointer)

@@ -20,6 +20,7 @@ _SCALARS = {BOOL: "i1", np.dtype(np.float32): "float", DOUBLE: "double"} | {
     np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
 }
 DTYPES = frozenset(_SCALARS)
+_PURE = "willreturn memory(none)"
 
 
 @functools.cache
@@ -136,6 +137,25 @@ class Number:
         name = f"llvm.{name}.{suffix_of(self.dtype, lanes)}"
         return self.code.call(name, self.dtype, lanes, *(x.spread(lanes) for x in operands))
 
+    def times_plus(self, factor: Any, term: Any) -> Number:
+        """`self * factor + term`, with one rounding if the processor has that instruction."""
+        if self.dtype.kind == "f":
+            return self.intrinsic("fmuladd", factor, term)
+        return self & factor | term if self.dtype == BOOL else self * factor + term
+
+    def max(self, other: Any) -> Number:
+        return self._extreme(operator.gt, self.like(other))
+
+    def min(self, other: Any) -> Number:
+        return self._extreme(operator.lt, self.like(other))
+
+    def _extreme(self, beats: Callable[[Number, Number], Number], other: Number) -> Number:
+        """The one that `beats` the other, or NaN if either is."""
+        a, b = (self, other) if other.known is None else (other, self)
+        chosen = beats(a, b).where(a, b)
+        is_number = a.dtype.kind != "f" or (a.known is not None and a.known == a.known)
+        return chosen if is_number else a.differs(a).where(a, chosen)
+
     def any(self) -> Number:
         """Whether this flag is set in any lane."""
         if self.lanes == 1:
@@ -246,6 +266,17 @@ class Function:
         text = f"call {result} @{name}({', '.join(x.typed for x in operands)})"
         return self.value(text, dtype, lanes)
 
+    def apply(self, name: str, formula: Callable[..., Number], *operands: Number) -> Number:
+        """`formula(*operands)` of doubles, as a function that is written once for each width."""
+        lanes = max(x.lanes for x in operands)
+        name, kind = f"{name}.{lanes}", type_of(DOUBLE, lanes)
+        if name not in self.module.functions:
+            names = [f"%x{i}" for i in range(len(operands))]
+            signature = ", ".join(f"{kind} {x}" for x in names)
+            code = self.module.define(name, f"internal {kind} @{name}({signature}) {_PURE}")
+            code.do(f"ret {formula(*(Number(code, x, DOUBLE, lanes) for x in names)).typed}")
+        return self.call(name, DOUBLE, lanes, *(x.spread(lanes) for x in operands))
+
     def label(self, name: str) -> None:
         self.do(f"{name[1:]}:")
 
@@ -329,7 +360,7 @@ class Module:
 
     def declare(self, result: str, name: str, operands: list[str]) -> None:
         if name not in self.declared and name not in self.functions:
-            pure = "" if name.startswith("llvm.") else " nounwind willreturn memory(none)"
+            pure = "" if name.startswith("llvm.") else f" nounwind {_PURE}"
             self.declared[name] = f"declare {result} @{name}({', '.join(operands)}){pure}"
 
     def place_of(self, array: np.ndarray) -> int:

@@ -8,7 +8,7 @@ nothing, turns no loop, and reads within bounds like any other.
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, indices
+from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Unset, indices
 from mprk_jax.backends.native.builder import SMALL, Builder
 from mprk_jax.backends.native.code import BOOL, Number, Variable
 from mprk_jax.backends.native.graph import Block, Node, Value
@@ -39,6 +39,8 @@ def _assign(
     for slot, array in zip(slots, arrays, strict=True):
         if slot.buffer is None:
             numbers += zip(slot.variables, map(array.at, indices(array.shape)), strict=True)
+            continue
+        if isinstance(array, Unset):
             continue
         source = builder.owned(array, slot.kind)
         if source.memory is slot.buffer.memory:

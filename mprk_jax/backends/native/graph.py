@@ -140,7 +140,9 @@ class Graph:
             with self._block() as body:
                 body.outputs = turn(test.inputs)
         outputs = self._values(first, len(self._open) - 1)
-        for output, carried, *sources in zip(outputs, test.inputs, first, body.outputs, strict=True):
+        for output, carried, *sources in zip(
+            outputs, test.inputs, first, body.outputs, strict=True
+        ):
             output.needs, carried.needs = [carried], (*test.outputs, *sources)
         body.outputs = list(body.outputs)
         return list(self._append(Node("while", {}, list(first), outputs, (test, body))))

@@ -125,6 +125,8 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
 
     size = builder.workspace.lay_out()
     for memory in builder.workspace.memories:
-        code.entry.append(f"{memory.pointer} = getelementptr i8, ptr %work, i64 {memory.root.offset}")
+        code.entry.append(
+            f"{memory.pointer} = getelementptr i8, ptr %work, i64 {memory.root.offset}"
+        )
     symbols = [name for name in module.declared if not name.startswith("llvm.")]
     return Source(module.text(), bytes(module.data), symbols, size, lanes, _work(root))

@@ -43,7 +43,9 @@ def read(graph: Graph, program: Any, inputs: Sequence[Value]) -> list[Value]:
 def _equation(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
     name, likes = eqn.primitive.name, [variable.aval for variable in eqn.outvars]
     if name in _FORMS:
-        return _FORMS[name].function(graph, eqn, *inputs, **_FORMS[name].parameters(name, eqn.params))
+        return _FORMS[name].function(
+            graph, eqn, *inputs, **_FORMS[name].parameters(name, eqn.params)
+        )
     if eqn.effects or not all(hasattr(x, "dtype") for x in likes):
         raise UnsupportedError(f"`{name}`")
     try:

@@ -57,7 +57,8 @@ def rule(
     """Enter a function under `names`. Its keyword-only arguments are the parameters it uses."""
 
     def enter(function: F) -> F:
-        used = tuple(inspect.getfullargspec(function).kwonlyargs)
+        parameters = inspect.signature(function).parameters.values()
+        used = tuple(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
         for name in names.split():
             table[name] = Rule(function, kinds, used, frozenset(ignored.split()), reading)
         return function

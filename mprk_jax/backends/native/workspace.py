@@ -56,7 +56,9 @@ class Memory:
 
 
 def _common(a: Region, b: Region) -> Region:
-    return a if a == b else tuple(x for x, y in itertools.takewhile(_agree, zip(a, b, strict=False)))
+    return (
+        a if a == b else tuple(x for x, y in itertools.takewhile(_agree, zip(a, b, strict=False)))
+    )
 
 
 def _agree(pair: tuple[int, int]) -> bool:

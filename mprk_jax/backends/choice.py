@@ -1,0 +1,55 @@
+"""Which back end compiles a call."""
+
+import contextlib
+import functools
+import logging
+import os
+import platform
+import sys
+from typing import Literal, get_args
+
+import jax
+
+from mprk_jax.backends.native import machine, runtime
+
+Name = Literal["auto", "native", "xla"]
+
+_CHOICE = jax.make_user_context(os.environ.get("MPRK_BACKEND") or "auto")
+
+logger = logging.getLogger("mprk_jax")
+
+
+def _checked(name: Name, source: str) -> Name:
+    if name not in get_args(Name):
+        raise ValueError(f"{source} must be 'auto', 'native' or 'xla', got {name!r}")
+    return name
+
+
+def backend(name: Name) -> contextlib.AbstractContextManager[None]:
+    """A context in which calls are traced for this back end.
+
+    Args:
+        name: `"auto"` compiles with LLVM on a tested platform, and leaves to XLA other devices,
+            exported programs, and whatever XLA runs faster or alone can compile. `"native"`
+            compiles with LLVM or raises, and `"xla"` never does. `MPRK_BACKEND` in the
+            environment sets the default, which is otherwise `"auto"`.
+    """
+    return _CHOICE(_checked(name, "the back end"))
+
+
+def chosen_backend() -> Name:
+    return _checked(_CHOICE.value, "MPRK_BACKEND")
+
+
+@functools.cache
+def is_native_by_default() -> bool:
+    """An error inside LLVM ends the process, so only where the test suite has run on it."""
+    if (sys.platform, platform.machine(), sys.maxsize) != ("linux", "x86_64", 2**63 - 1):
+        return False
+    try:
+        machine.host()
+        runtime.dispatcher()
+    except (ImportError, OSError, RuntimeError) as error:
+        logger.info("XLA compiles everything, as llvmlite does not work: %s", error)
+        return False
+    return True

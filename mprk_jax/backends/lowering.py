@@ -1,0 +1,114 @@
+"""What a sealed call becomes in the program that XLA compiles: a native kernel, or its own code."""
+
+import functools
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jax.interpreters import mlir
+
+from mprk_jax.backends.choice import Name, is_native_by_default, logger
+from mprk_jax.backends.lanes import Lanes
+from mprk_jax.backends.native import machine, runtime
+from mprk_jax.backends.native.graph import Block, Node
+from mprk_jax.backends.native.kernel import graph_of, write_kernel
+from mprk_jax.backends.native.rules import UnsupportedError
+
+Levels = tuple[tuple[int, tuple[bool, ...]], ...]
+"""For each `vmap` around a call, from the outermost: its size, and which inputs have its axis."""
+
+MAX_PRODUCT = 2**15
+"""The multiplications in one member's matrix product from which XLA's library is faster."""
+
+_KERNELS: weakref.WeakKeyDictionary[Any, dict[Any, runtime.Kernel | None]]
+_KERNELS = weakref.WeakKeyDictionary()
+"""By program, so that another size of batch, or another `jit` around it, compiles nothing."""
+
+
+def lower(on_cpu: bool, context: Any, values: Any, program: Any, levels: Levels, name: Name) -> Any:
+    """The results of `program`, on the back end `name`."""
+    obstacle = _obstacle(on_cpu, context.module_context)
+    if name == "native" and obstacle:
+        raise UnsupportedError(f"the native back end cannot compile for {obstacle}")
+    kernel = None
+    if name == "native" or (name == "auto" and not obstacle and is_native_by_default()):
+        try:
+            kernel = _kernel(program, levels, only_if_faster=name == "auto")
+        except UnsupportedError as error:
+            message = f"the native back end cannot compile {error}"
+            if name == "native":
+                raise UnsupportedError(message) from None
+            if message not in context.module_context.keepalives:  # Once for each compilation.
+                context.module_context.add_keepalive(message)
+                logger.warning("%s, so XLA does, which takes longer", message)
+    if kernel is None:
+        return _through_xla(context, values, program, levels)
+    runtime.watch_for_interrupts()
+    context.module_context.add_keepalive(kernel)
+    sizes = np.array([size for size, _ in levels] or [1], np.int64)
+    return jax.ffi.ffi_lowering(runtime.TARGET)(context, *values, digest=kernel.digest, sizes=sizes)
+
+
+def _obstacle(on_cpu: bool, module: Any) -> str | None:
+    """What rules out a call into this process, on one device."""
+    if module.lowering_parameters.for_export:
+        return "jax.export"
+    if not on_cpu:
+        return "a device other than the CPU"
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes"):
+        automatic = [size for axis, size in axes.mesh.shape.items() if axis not in axes.manual_axes]
+    else:
+        automatic = [getattr(axes, "num_devices", 1)]
+    return "automatic sharding; use `shard_map`" if math.prod(automatic) > 1 else None
+
+
+def _kernel(program: Any, levels: Levels, only_if_faster: bool) -> runtime.Kernel | None:
+    processor, members = machine.host(), math.prod(size for size, _ in levels)
+    lanes = min(processor.width, 1 << max(members - 1, 0).bit_length())
+    flags = tuple(flags for _, flags in levels)
+    kernels, key = _KERNELS.setdefault(program, {}), (flags, lanes, processor, only_if_faster)
+    if key not in kernels:
+        root = graph_of(program, flags, lanes > 1)
+        if only_if_faster and any(map(_suits_xla, _nodes([root]))):
+            kernels[key] = None
+        else:
+            source = write_kernel(root, flags, lanes, processor.width)
+            kernels[key] = runtime.kernel_of(source, processor)
+    return kernels[key]
+
+
+def _nodes(blocks: Sequence[Block]) -> Iterator[Node]:
+    for node in (node for block in blocks for node in block.nodes):
+        yield node
+        yield from _nodes(node.blocks)
+
+
+def _suits_xla(node: Node) -> bool:
+    if node.name != "dot_general":
+        return False
+    summed = [node.inputs[0].shape[axis] for axis in node.params["dimension_numbers"][0][0]]
+    return math.prod([*summed, *node.outputs[0].shape]) > MAX_PRODUCT
+
+
+def _in_lanes(program: Any, size: int, flags: Sequence[bool], *arrays: Any) -> list[Any]:
+    last = [jnp.moveaxis(x, 0, -1) if flag else x for x, flag in zip(arrays, flags, strict=True)]
+    results = Lanes(size).run(program, last, list(flags), [True] * len(program.out_avals))
+    return [jnp.moveaxis(x, -1, 0) for x in results]
+
+
+def _through_xla(context: Any, values: Any, program: Any, levels: Levels) -> Any:
+    for size, flags in reversed(levels):
+        kinds = [
+            jax.ShapeDtypeStruct((size,) * flag + x.shape, x.dtype)
+            for x, flag in zip(program.in_avals, flags, strict=True)
+        ]
+        with jax.default_matmul_precision("highest"):
+            program = jax.make_jaxpr(functools.partial(_in_lanes, program, size, flags))(*kinds)
+    context = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
+    return mlir.lower_fun(jaxpr_as_fun(program))(context, *values)

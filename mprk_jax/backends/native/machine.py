@@ -1,0 +1,88 @@
+"""From LLVM IR to code in memory. This is the one file that uses llvmlite."""
+
+import dataclasses
+import functools
+import itertools
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_LOCK = threading.RLock()
+"""LLVM's objects are for one thread at a time."""
+_NAMES = itertools.count()
+
+_WIDTHS = {"avx512f": 8, "avx": 4}
+"""The doubles in a vector, by the processor's feature. SSE2 and NEON hold two."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Processor:
+    name: str
+    features: frozenset[str]
+
+    @property
+    def width(self) -> int:
+        return max([2, *(width for name, width in _WIDTHS.items() if name in self.features)])
+
+
+@functools.cache
+def _llvm() -> Any:
+    """Raises `ImportError` or `OSError` if llvmlite is missing, too old, or may not run code."""
+    import llvmlite.binding as llvm
+
+    if llvm.llvm_version_info < (20,):
+        raise ImportError("llvmlite is older than 0.45")
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    llvm.check_jit_execution()
+    return llvm
+
+
+@functools.cache
+def host() -> Processor:
+    features = _llvm().get_host_cpu_features()
+    return Processor(_llvm().get_host_cpu_name(), frozenset(f for f, on in features.items() if on))
+
+
+@functools.cache
+def _target(processor: Processor, level: int) -> Any:
+    llvm = _llvm()
+    known = sorted({*llvm.get_host_cpu_features(), *processor.features})
+    features = ",".join("-+"[name in processor.features] + name for name in known)
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(processor.name, features, level, "pic", "small")
+
+
+@functools.cache
+def _linker() -> Any:
+    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+
+
+def object_code(text: str, processor: Processor, level: int = 2) -> bytes:
+    """The IR is already what should run. More passes cost time, and made it no faster."""
+    with _LOCK:
+        llvm, target = _llvm(), _target(processor, level)
+        header = f'target datalayout = "{target.target_data}"\ntarget triple = "{target.triple}"\n'
+        with (
+            llvm.create_context() as context,
+            llvm.parse_assembly(header + text, context) as module,
+        ):
+            module.verify()
+            builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(2))
+            with builder, llvm.create_new_module_pass_manager() as passes:
+                passes.add_sroa_pass()
+                passes.add_aggressive_dce_pass()
+                passes.add_simplify_cfg_pass()
+                passes.run(module, builder)
+            return target.emit_object(module)
+
+
+def load(code: bytes, exports: Sequence[str], imports: Mapping[str, int]) -> Any:
+    """A mapping from `exports` to their addresses, which hold for as long as it lives."""
+    with _LOCK:
+        library = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+        for name, address in imports.items():
+            library.import_symbol(name, address)
+        for name in exports:
+            library.export_symbol(name)
+        return library.link(_linker(), f"mprk_jax.{next(_NAMES)}")

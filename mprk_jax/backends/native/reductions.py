@@ -1,0 +1,148 @@
+"""Rules for reductions and matrix products.
+
+A sum takes its terms in order, so a member's result does not depend on how the lanes are used.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mprk_jax.backends.native.addresses import Index, Position, lanes_of, number_of
+from mprk_jax.backends.native.arrays import Array, Kind, Shape, indices
+from mprk_jax.backends.native.builder import SMALL, Builder
+from mprk_jax.backends.native.code import Number, Variable
+from mprk_jax.backends.native.rules import ANY, BITS, NUMBERS, rule
+
+State = Sequence[Number]
+
+
+def _fold(
+    builder: Builder,
+    shape: Shape,
+    lanes: int,
+    first: State,
+    step: Callable[[State, Index], State],
+    vector: bool = False,
+) -> State:
+    """The state after a `step` at each index of `shape`."""
+    if math.prod(shape) <= SMALL:
+        return functools.reduce(step, indices(shape), first)
+    variables = [Variable(builder.code, x.dtype, lanes) for x in first]
+    for variable, x in zip(variables, first, strict=True):
+        variable.set(x)
+    for index in builder.each(shape, vector):
+        for variable, x in zip(variables, step([v.get() for v in variables], index), strict=True):
+            variable.set(x)
+    return [variable.get() for variable in variables]
+
+
+def _merged(outer: Index, inner: Index, axes: Sequence[int]) -> Index:
+    """The index that has `inner` on these `axes`, and `outer` on the others."""
+    rest, own = iter(outer), dict(zip(axes, inner, strict=True))
+    return tuple(own[a] if a in own else next(rest) for a in range(len(outer) + len(inner)))
+
+
+def _bounds(dtype: np.dtype) -> tuple[Any, Any]:
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return (-math.inf, math.inf) if dtype.kind == "f" else (False, True)
+
+
+def _reduce(
+    combine: Callable[[Number, Number], Number],
+    neutral: Callable[[np.dtype], Any],
+    any_order: bool,
+    builder: Builder,
+    kind: Kind,
+    x: Array,
+    *,
+    axes: Sequence[int],
+) -> Array:
+    """With `any_order`, neither the order of the entries matters nor whether one comes twice."""
+    axes = sorted(axes)
+    shape, along_last = tuple(x.shape[axis] for axis in axes), len(x.shape) - 1 in axes
+    vector = along_last and x.contiguous and not x.wide and math.prod(shape) > SMALL
+    if vector and not any_order:
+        builder.settle([x])  # The terms at least are computed as vectors.
+    width = min(shape[-1], builder.width) if vector and any_order else 0
+    first = builder.code.constant(neutral(kind.dtype), kind.dtype)
+
+    def compute(outer: Index) -> Number:
+        def step(state: State, inner: Index) -> State:
+            entry = x.at(_merged(outer, inner, axes))
+            return [entry if state[0] is first else combine(state[0], entry)]
+
+        lanes = width or max(builder.lanes_for(kind), lanes_of(outer))
+        (total,) = _fold(builder, shape, lanes, [first], step, width > 0)
+        return functools.reduce(combine, map(total.lane, range(width))) if width else total
+
+    return builder.make(kind, compute, x, contiguous=not along_last)
+
+
+for _name, _kinds, *_how in (
+    ("reduce_sum", NUMBERS, operator.add, lambda _: 0, False),
+    ("reduce_prod", NUMBERS, operator.mul, lambda _: 1, False),
+    ("reduce_xor", BITS, operator.xor, lambda _: 0, False),
+    ("reduce_or", BITS, operator.or_, lambda _: 0, True),
+    ("reduce_and", BITS, operator.and_, lambda dtype: ~np.zeros((), dtype), True),
+    ("reduce_max", ANY, Number.max, lambda dtype: _bounds(dtype)[0], True),
+    ("reduce_min", ANY, Number.min, lambda dtype: _bounds(dtype)[1], True),
+):
+    rule(_name, _kinds, "out_sharding", "once")(functools.partial(_reduce, *_how))
+
+
+def _best(
+    beats: Callable[[Number, Number], Number], builder: Builder, kind: Kind, x: Array, *, axes: Any
+) -> Array:
+    """The place of the first best entry. NaN beats every number."""
+
+    def compute(outer: Index) -> Number:
+        def step(state: State, inner: Index) -> State:
+            (best, where), place = state, inner[0] + 1
+            entry = x.at(_merged(outer, (place,), axes))
+            wins = beats(entry, best) | (entry.differs(entry) & best.equals(best))
+            number = number_of(builder.code, place).to(kind.dtype)
+            return wins.where(entry, best), wins.where(number, where)
+
+        first = x.at(_merged(outer, (0,), axes)), builder.code.constant(0, kind.dtype)
+        return _fold(builder, (x.shape[axes[0]] - 1,), builder.lanes_for(kind), first, step)[1]
+
+    return builder.make(kind, compute, x, contiguous=False)
+
+
+rule("argmax", ignored="index_dtype")(functools.partial(_best, operator.gt))
+rule("argmin", ignored="index_dtype")(functools.partial(_best, operator.lt))
+
+
+@rule("dot_general", ignored="precision preferred_element_type out_sharding")
+def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numbers: Any) -> Array:
+    """The result has the batch axes, then the free axes of `a`, then those of `b`."""
+    summed, batch = dimension_numbers
+    shape, count = tuple(a.shape[axis] for axis in summed[0]), len(batch[0])
+    places = []  # For each axis of an operand, its place among the result's and the summed ones.
+    for x, own_summed, own_batch in zip((a, b), summed, batch, strict=True):
+        free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_batch)]
+        found = {axis: i for i, axis in enumerate(own_batch)}
+        found |= {axis: count + i for i, axis in enumerate(free)}
+        found |= {axis: len(kind.shape) + i for i, axis in enumerate(own_summed)}
+        places.append([found[axis] for axis in range(len(x.shape))])
+        count += len(free)
+
+    def compute(outer: Index) -> Number:
+        def step(state: State, inner: Index) -> State:
+            both: list[Position] = [*outer, *inner]
+            left, right = (
+                x.at(tuple(both[i] for i in own)).to(kind.dtype)
+                for x, own in zip((a, b), places, strict=True)
+            )
+            return [left.times_plus(right, state[0])]
+
+        lanes = max(builder.lanes_for(kind), lanes_of(outer))
+        return _fold(builder, shape, lanes, [builder.code.constant(0, kind.dtype)], step)[0]
+
+    contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
+    return builder.make(kind, compute, a, b, contiguous=contiguous)
