@@ -1,5 +1,6 @@
 import collections
 import gc
+import logging
 import os
 
 import hypothesis
@@ -46,3 +47,12 @@ def _release_programs():
     """Compiled programs would otherwise use up the process's memory mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _no_fallback(request, caplog):
+    """What a test compiles is native, unless it says that it `falls_back` or chooses XLA."""
+    yield
+    said = [x for x in caplog.get_records("call") if x.name == "mprk_jax"]
+    if not request.node.get_closest_marker("falls_back"):
+        assert not [x.getMessage() for x in said if x.levelno >= logging.WARNING]

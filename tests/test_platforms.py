@@ -14,7 +14,8 @@ from tests.models import DECAY, ROOT, both_kinds
 
 
 def lowered(function, *arguments, platform="cuda"):
-    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+    with mj.backend("xla" if platform == "cpu" else "auto"):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
 @both_kinds

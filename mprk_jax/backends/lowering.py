@@ -69,7 +69,10 @@ def _obstacle(on_cpu: bool, module: Any) -> str | None:
 
 
 def _kernel(program: Any, levels: Levels, only_if_faster: bool) -> runtime.Kernel | None:
-    processor, members = machine.host(), math.prod(size for size, _ in levels)
+    try:
+        processor, members = machine.host(), math.prod(size for size, _ in levels)
+    except (ImportError, OSError) as error:
+        raise ImportError(f"the native back end needs llvmlite 0.45 or later: {error}") from error
     lanes = min(processor.width, 1 << max(members - 1, 0).bit_length())
     flags = tuple(flags for _, flags in levels)
     kernels, key = _KERNELS.setdefault(program, {}), (flags, lanes, processor, only_if_faster)

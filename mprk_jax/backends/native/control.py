@@ -6,6 +6,8 @@ nothing, turns no loop, and reads within bounds like any other.
 """
 
 import contextlib
+import functools
+import operator
 from collections.abc import Iterator, Sequence
 
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Unset, indices
@@ -153,11 +155,10 @@ class Writer:
         for variable in (x for slot in slots for x in slot.variables):
             variable.set(code.constant(0, variable.dtype))
         workspace.mark("choice")
-        left = code.constant(True, BOOL)
-        for number, branch in enumerate(node.blocks):
+        flags = [index.equals(number) for number in range(len(node.blocks) - 1)]
+        flags.append(~functools.reduce(operator.or_, flags, code.constant(False, BOOL)))
+        for number, (branch, flag) in enumerate(zip(node.blocks, flags, strict=True)):
             last = number == len(node.blocks) - 1
-            flag = left if last else index.equals(number)
-            left = left if last else left & ~flag
             mask = self._among_running(flag) if parted else None
             taken = mask.any() if mask else code.constant(True, BOOL) if last else flag
             with code.when(taken, None if parted else end), self._masked(mask):

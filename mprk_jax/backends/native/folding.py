@@ -24,7 +24,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "iota": lambda *, shape, dimension: np.indices(shape)[dimension],
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
-    "squeeze": lambda x, *, dimensions: x.squeeze(tuple(dimensions)),
+    "squeeze": np.asarray,
 }
 _WHOLE: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -76,7 +76,7 @@ def folded(name: str, inputs: Sequence[Any], like: Any, params: dict[str, Any]) 
     if math.prod(like.shape) > max([MAX_ENTRIES, *(x.size for x in known)]):
         return None
     if name in _MOVES:
-        return _MOVES[name](*known, **params).astype(like.dtype)
+        return _MOVES[name](*known, **params).astype(like.dtype).reshape(like.shape)
     if name in _WHOLE and all(x.dtype.kind != "f" for x in known):
         return np.asarray(_WHOLE[name](*known)).astype(like.dtype)
     return None

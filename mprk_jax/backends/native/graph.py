@@ -21,7 +21,7 @@ class Value:
     depth: int = 0
     """How many blocks lie around the one that defines it."""
     known: np.ndarray | None = None
-    needs: Sequence[Value] = ()
+    needs: Sequence[Value] = dataclasses.field(default=(), repr=False)
     wide: bool = False
     uses: int = 0
 
@@ -65,6 +65,9 @@ class Graph:
         self._open: list[tuple[Block, list[Hashable]]] = [(self.root, [])]
         self._seen: dict[Hashable, list[Value]] = {}
         self._constants: dict[Hashable, Value] = {}
+        self._flags: dict[Value, Value] = {}
+        """The numbers that are converted flags. A product with one is a choice, as it is in XLA:
+        `(t > 1) * sqrt(t - 1)` is 0 before `t = 1`, and not NaN."""
 
     def constant(self, value: Any, dtype: Any) -> Value:
         array = np.asarray(value, dtype)
@@ -97,6 +100,21 @@ class Graph:
         assert name in RULES
         if len(likes) == 1 and (simple := folded(name, inputs, likes[0], params)) is not None:
             return [simple if isinstance(simple, Value) else self.constant(simple, likes[0].dtype)]
+        for factor, other in (inputs, inputs[::-1]) if name == "mul" else ():
+            if factor in self._flags and factor.dtype == other.dtype == likes[0].dtype:
+                cases = [self._flags[factor], self.constant(0, other.dtype), other]
+                return self._append_once("select_n", cases, likes, {})
+        results = self._append_once(name, inputs, likes, params)
+        if name == "convert_element_type" and inputs[0].dtype == bool:
+            self._flags[results[0]] = inputs[0]
+        elif name == "broadcast_in_dim" and inputs[0] in self._flags:
+            like = Value(results[0].shape, np.dtype(bool))
+            self._flags[results[0]] = self.add(name, [self._flags[inputs[0]]], [like], **params)[0]
+        return results
+
+    def _append_once(
+        self, name: str, inputs: list[Value], likes: Sequence[Any], params: dict[str, Any]
+    ) -> list[Value]:
         key = name, *inputs, repr(params), *((x.shape, x.dtype) for x in likes)
         if key not in self._seen:
             ready, depth = max([0, *(x.depth for x in inputs)]), len(self._open) - 1

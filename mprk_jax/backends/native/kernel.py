@@ -10,7 +10,7 @@ from mprk_jax.backends.native.arrays import Array, Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import DTYPES, INDEX, Module, Number
 from mprk_jax.backends.native.control import Writer
-from mprk_jax.backends.native.graph import Block, Graph, Value, prune
+from mprk_jax.backends.native.graph import Block, Graph, Node, Value, prune
 from mprk_jax.backends.native.reading import read
 from mprk_jax.backends.native.rules import UnsupportedError
 
@@ -62,6 +62,18 @@ def _work(block: Block) -> int:
     )
 
 
+def _split(root: Block) -> tuple[list[Node], list[Node]]:
+    """The operations that serve every group of members, and those that each group runs."""
+    shared, own, late = [], [], {x for x in root.inputs if x.wide}
+    for node in root.nodes:
+        if late.isdisjoint([*node.inputs, *(x for block in node.blocks for x in block.captured)]):
+            shared.append(node)
+        else:
+            own.append(node)
+            late.update(node.outputs)
+    return shared, own
+
+
 def _rows(members: Number, sizes: Sequence[Number], flags: Sequence[bool]) -> Position:
     """Where these members lie in an array that has the axes `flags` of the batch."""
     if all(flags):
@@ -97,8 +109,7 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
     for place, value in used:
         if not value.wide:
             writer[value] = member(given(place, value), value, 0)
-    own = [node for node in root.nodes if any(x.wide for x in (*node.inputs, *node.outputs))]
-    shared = [node for node in root.nodes if node not in own]
+    shared, own = _split(root)
     writer.write(shared)
     writer.capture([x for node in shared for x in node.outputs if x.uses])
 

@@ -164,7 +164,7 @@ def _iota(builder: Builder, kind: Kind, *, shape: Any, dimension: int) -> Array:
     )
 
 
-@rule("empty", ignored="shape dtype out_sharding")
+@rule("empty empty2", ignored="shape dtype out_sharding memory_space")
 def _zeros(builder: Builder, kind: Kind) -> Array:
     return builder.make(kind, lambda _: builder.code.constant(0, kind.dtype), costly=False)
 

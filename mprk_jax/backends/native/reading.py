@@ -86,6 +86,7 @@ def _expanded(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
 
 @_form("copy copy_p stop_gradient optimization_barrier any_member")
 @_form("name", ignored="name")
+@_form("reshard", ignored="dst_sharding concrete_mesh reduction_order")
 @_form("pvary pcast", ignored="axes axis_index_groups")
 def _same(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
     return list(inputs)
@@ -108,12 +109,11 @@ def _platform(graph: Graph, eqn: Any, *, platforms: Sequence[Any]) -> list[Value
     "keep_unused inline compiler_options_kvs",
 )
 @_form("remat2 checkpoint", ignored="prevent_cse differentiated policy")
-@_form("eval_jaxpr")
 def _call(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any) -> list[Value]:
     return read(graph, jaxpr, inputs)
 
 
-@_form("closed_call core_call", ignored="name")
+@_form("closed_call core_call eval_jaxpr", ignored="name")
 @_form("custom_jvp_call", ignored="jvp_jaxpr_fun num_consts symbolic_zeros")
 @_form("custom_vjp_call", ignored="fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros")
 def _call_with_rule(graph: Graph, eqn: Any, *inputs: Value, call_jaxpr: Any) -> list[Value]:

@@ -20,6 +20,7 @@ from mprk_jax.backends.native import machine
 from mprk_jax.backends.native.code import ALIGNMENT
 from mprk_jax.backends.native.kernel import Source
 from mprk_jax.backends.native.libraries import address_of_symbol
+from mprk_jax.backends.native.rules import UnsupportedError
 
 TARGET = "mprk_jax_native"
 
@@ -42,7 +43,11 @@ class Kernel:
         addresses = {name: address_of_symbol(name) for name in source.symbols}
         imports = {name: address for name, address in addresses.items() if address}
         self.digest = digest
-        self._code = machine.load(machine.object_code(source.text, processor), ["kernel"], imports)
+        try:
+            code = machine.object_code(source.text, processor)
+            self._code = machine.load(code, ["kernel"], imports)
+        except RuntimeError as error:
+            raise UnsupportedError(f"this program (LLVM says: {error})") from None
         padded = np.empty(len(source.data) + ALIGNMENT, np.uint8)
         self._data = padded[-padded.ctypes.data % ALIGNMENT :]
         self._data[: len(source.data)] = np.frombuffer(source.data, np.uint8)

@@ -1,0 +1,155 @@
+"""Batches, threads, and how long code lives."""
+
+import gc
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import mprk_jax as mj
+from mprk_jax.backends.native import runtime
+from tests.backends.running import natively, needs_native, seal, use_width
+from tests.models import ROOT
+
+pytestmark = needs_native
+
+
+def in_new_process(code, **variables):
+    env = os.environ | {"JAX_ENABLE_X64": "1", "MPRK_BACKEND": "native"} | variables
+    command = [sys.executable, "-c", f"import jax, numpy as np, mprk_jax as mj\n{code}"]
+    run = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+def curves(p):
+    def curve(scale):
+        ts = np.linspace(*p.t_span, 4)
+        return mj.solve(p.system, mj.MPRosenbrock(), scale * p.y0, ts, p.args, throw=False).ys
+
+    return curve
+
+
+@pytest.mark.parametrize("width", [8, 4, 2])
+@pytest.mark.parametrize("problem", [mj.problems.npzd, mj.problems.pollu])
+@pytest.mark.sample(every=4)
+def test_a_member_is_the_same_to_the_bit_wherever_it_stands(problem, width, monkeypatch):
+    use_width(monkeypatch, width)
+    curve, rng = curves(problem()), np.random.default_rng(0)
+    scales = rng.uniform(0.1, 10, 203)
+    with mj.backend("native"):
+        batch = jax.jit(jax.vmap(curve))
+        first, order = np.asarray(batch(scales)), rng.permutation(len(scales))
+        np.testing.assert_array_equal(batch(scales[order]), first[order])
+        among_nan = batch(np.where(order % 3, np.nan, scales))
+        np.testing.assert_array_equal(among_nan[order % 3 == 0], first[order % 3 == 0])
+        np.testing.assert_array_equal(jax.jit(curve)(scales[7]), first[7])
+    assert np.isfinite(first).all()
+
+
+def test_nested_batches_of_any_size():
+    def function(a, b, c):
+        return a * b[0] + c
+
+    a, b, c = np.arange(3.0), np.arange(10.0).reshape(5, 2), np.arange(15.0).reshape(3, 5)
+    nested = jax.vmap(jax.vmap(seal(function), (None, 0, 0)), (0, None, 0))
+    np.testing.assert_array_equal(natively(nested, a, b, c), a[:, None] * b[:, 0] + c)
+    np.testing.assert_array_equal(natively(nested, a[:1], b[:1], c[:1, :1]), [[0.0]])
+    assert natively(nested, a[:0], b, c[:0]).shape == (0, 5)
+
+
+def test_every_thread_treats_tiny_numbers_alike():
+    def function(x):
+        return jax.lax.fori_loop(0, 2000, lambda _, y: y * x, 1.0)
+
+    assert len(np.unique(natively(jax.vmap(seal(function)), np.full(100_000, 0.698)))) == 1
+
+
+def test_calls_from_many_threads_at_once():
+    curve, scales = curves(mj.problems.npzd()), np.linspace(1, 2, 100)
+    with mj.backend("native"):
+        batch = jax.jit(jax.vmap(curve)).lower(scales).compile()
+
+    def work(i):
+        own = natively(seal(lambda x: x * i + i), 1.0)
+        return own, [np.asarray(batch(scales)) for _ in range(5)]
+
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(work, range(16)))
+    assert [own for own, _ in results] == list(range(0, 32, 2))
+    assert all(np.array_equal(x, results[0][1][0]) for _, runs in results for x in runs)
+
+
+def test_code_lives_as_long_as_an_executable_and_no_longer():
+    def compiled(i):
+        with mj.backend("native"):
+            return jax.jit(seal(lambda x: x + i)).lower(0.0).compile()
+
+    def forget():
+        jax.clear_caches()
+        gc.collect()
+        compiled(-1)
+        gc.collect()
+
+    forget()
+    before, kept = len(runtime._KERNELS), [compiled(i) for i in range(20)][3]
+    forget()
+    assert len(runtime._KERNELS) <= before + 2
+    assert kept(1.0) == 4
+
+
+BATCH = """
+p = mj.problems.npzd()
+def curve(scale, tolerance=1e-4):
+    return mj.solve(p.system, mj.MPRosenbrock(), scale * p.y0, p.t_span, p.args, rtol=tolerance).ys
+batch, scales = jax.jit(jax.vmap(curve)), np.linspace(1, 2, 500)
+"""
+DIGEST = "import hashlib; print(hashlib.sha256(np.asarray(batch(scales))).hexdigest())"
+
+
+@pytest.mark.sweep
+def test_one_core_gives_the_same_bits():
+    one_core = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+    assert in_new_process(one_core + BATCH + DIGEST) == in_new_process(BATCH + DIGEST)
+
+
+@pytest.mark.sweep
+def test_a_program_from_the_persistent_cache_runs_in_a_new_process(tmp_path):
+    code = f"""
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+{BATCH}
+batch = jax.jit(jax.vmap(lambda y: mj.MPE().step(p.system, 0, y * p.y0, 1, p.args).y))
+{DIGEST}
+print(any("cache_misses" in name for name in events))
+"""
+    first, second = (in_new_process(code, PYTHONHASHSEED=seed).split() for seed in "12")
+    assert (first[1], second) == ("True", [first[0], "False"])
+
+
+@pytest.mark.sweep
+def test_after_ctrl_c_a_batch_starts_no_further_members():
+    """Left to run, the batch would take an hour."""
+    code = """
+import os, signal, threading
+from tests.backends.running import seal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+slow = jax.jit(jax.vmap(seal(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x / 2 + 1, 0.0))))
+turns = np.full(2_000_000, 10_000_000)
+slow(0 * turns).block_until_ready()
+threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    try:
+        slow(turns).block_until_ready()
+    except jax.errors.JaxRuntimeError:
+        threading.Event().wait(5)
+except KeyboardInterrupt:
+    print("interrupted", slow(0 * turns + 1).mean())
+"""
+    assert in_new_process(code) == "interrupted 1.0\n"
