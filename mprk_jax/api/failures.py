@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mprk_jax.backends.native.runtime import watch_for_interrupts
 from mprk_jax.core.tracing import any_member, is_concrete
 from mprk_jax.integrate.status import (
     AccuracyWarning,
@@ -63,6 +64,7 @@ def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
 
 def announce(outcome: Outcome | None, results: Any, concerns: Concerns = Concerns()) -> Any:  # noqa: B008
     """Return `results`, or raise. Without an `outcome`, nothing is left to say at run time."""
+    watch_for_interrupts()  # A notebook sets its handler anew for each cell.
     species = getattr(results, "species", None)
     now = Concerns(*(x if is_concrete(x) else None for x in concerns))
     _tell(outcome if is_concrete(outcome) else None, now, species)

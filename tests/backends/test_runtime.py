@@ -147,7 +147,8 @@ threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     try:
         slow(turns).block_until_ready()
-    except jax.errors.JaxRuntimeError:
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        assert "abandoned at Ctrl-C" in str(error)
         threading.Event().wait(5)
 except KeyboardInterrupt:
     print("interrupted", slow(0 * turns + 1).mean())

@@ -35,6 +35,7 @@
 declare void @find_record(ptr, i64, ptr)
 declare ptr @malloc(i64)
 declare void @free(ptr)
+declare i32 @usleep(i32)
 
 define void @on_interrupt(i32 %signal) nounwind {
   atomicrmw add ptr @interrupts, i64 1 seq_cst
@@ -82,6 +83,11 @@ failed:
 define internal ptr @error(ptr %api, i64 %code) nounwind {
   %arguments = alloca %Error
   %is_cancelled = icmp eq i64 %code, 1
+  br i1 %is_cancelled, label %wait, label %make
+wait: ; JAX looks for Ctrl-C every 0.2 s while it waits, and should raise that and not this.
+  call i32 @usleep(i32 250000)
+  br label %make
+make:
   %is_unknown = icmp eq i64 %code, 5
   %other = select i1 %is_unknown, ptr @unknown, ptr @no_memory
   %message = select i1 %is_cancelled, ptr @cancelled, ptr %other
@@ -244,10 +250,7 @@ prepare:
   br label %take
 take:
   %task = phi i64 [%first_task, %prepare], [%next_task, %again]
-  %interrupts = load atomic i64, ptr @interrupts seq_cst, align 8
-  %interrupted = icmp ne i64 %interrupts, %interrupts_before
-  %fails = or i1 %interrupted, %exhausted
-  br i1 %fails, label %fail, label %run
+  br i1 %exhausted, label %fail, label %run
 fail:
   %code = select i1 %exhausted, i64 8, i64 1
   store atomic i64 %code, ptr %failure_slot seq_cst, align 8
@@ -257,8 +260,9 @@ run:
   %end = add i64 %first, %grain
   %is_inside = icmp slt i64 %end, %groups
   %stop = select i1 %is_inside, i64 %end, i64 %groups
-  call void %kernel(ptr %buffers, ptr %sizes, ptr %data, ptr %workspace, i64 %first, i64 %stop)
-  br label %count
+  %complete = call i1 %kernel(ptr %buffers, ptr %sizes, ptr %data, ptr %workspace,
+                              i64 %first, i64 %stop, ptr @interrupts, i64 %interrupts_before)
+  br i1 %complete, label %count, label %fail
 count:
   %before = atomicrmw add ptr %done_slot, i64 1 seq_cst
   %done = add i64 %before, 1

@@ -20,12 +20,13 @@ Flags = tuple[tuple[bool, ...], ...]
 """For each `vmap` from the outermost, which inputs have its axis. Every result has them all."""
 
 HEADER = (
-    "void @kernel(ptr %buffers, ptr %sizes, ptr noalias %data, ptr noalias %work, "
-    "i64 %first, i64 %stop)"
+    "i1 @kernel(ptr %buffers, ptr %sizes, ptr noalias %data, ptr noalias %work, "
+    "i64 %first, i64 %stop, ptr %interrupts, i64 %before)"
 )
-"""The inputs and then the results; the size of each `vmap`; and the range of groups to run."""
+"""The inputs and then the results; the size of each `vmap`; and the range of groups to run. It
+returns false, and starts no further group, once the count of interrupts is not what it was."""
 
-TURNS = 30
+TURNS = 100
 """How often a loop is taken to turn, for an estimate of the work."""
 
 
@@ -115,8 +116,11 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
 
     counts = builder.outside(Kind((len(flags),), INDEX, False), "%sizes")
     sizes = [counts.at((level,)) for level in range(len(flags))]
-    first, stop = (Number(code, name, INDEX, 1) for name in ("%first", "%stop"))
+    first, stop, before = (Number(code, name, INDEX, 1) for name in ("%first", "%stop", "%before"))
+    interrupted = code.name()
     with builder.workspace.loop(), code.count(first, stop) as group:
+        interrupts = code.fresh("load atomic i64, ptr %interrupts monotonic, align 8", INDEX, 1)
+        code.leave_unless(interrupts.equals(before), interrupted)
         members = builder.integer(0)
         if lanes > 1:  # Spare lanes repeat the last member.
             last = math.prod(sizes, start=builder.integer(1)) - 1
@@ -132,7 +136,9 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
             target = given(len(root.inputs) + place, value)
             for index in builder.each(value.shape, vector=lanes == 1 and array.contiguous):
                 target.put((position_of(members), *index), array.at(index))
-    code.do("ret void")
+    code.do("ret i1 true")
+    code.label(interrupted)
+    code.do("ret i1 false")
 
     size = builder.workspace.lay_out()
     for memory in builder.workspace.memories:

@@ -8,6 +8,7 @@ import ctypes
 import functools
 import hashlib
 import importlib.resources
+import os
 import signal
 import threading
 import weakref
@@ -100,6 +101,8 @@ def dispatcher() -> Any:
         "python_handler": ctypes.addressof(_PYTHON_HANDLER),
         "find_record": ctypes.cast(_find_record, ctypes.c_void_p).value or 0,
     }
+    if os.name != "posix":  # Ctrl-C is not watched there, so this is never called.
+        imports["usleep"] = imports["find_record"]
     stages = "instantiate", "execute"
     code = machine.object_code(text, machine.host(), level=0)
     library = machine.load(code, [*stages, "release", "on_interrupt"], imports)
@@ -128,7 +131,8 @@ def watch_for_interrupts() -> None:
 
     A program that sets a handler of its own thereby removes this one.
     """
-    if not _KERNELS or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    raises = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if os.name != "posix" or not raises or not _KERNELS:
         return
     ours, current = dispatcher()["on_interrupt"], _get_handler(signal.SIGINT)
     if _PYTHON_HANDLER.value is None and (current or 0) > signal.SIG_IGN:
