@@ -12,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from mprk_jax.backends.choice import prefers_native
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.linalg.kernels import WHOLE_LOOPS
+from mprk_jax.linalg.xla import WHOLE_LOOPS
+
+NATIVE_CHUNK, NATIVE_BYTES = 2**14, 2**25
+"""The native back end takes a few members at a time by itself. Chunks only bound the memory."""
 
 CPU_CHUNK = 64
-"""Members at a time on a CPU. More fall out of the cache, and wait longer for the slowest."""
+"""Members at a time for XLA on a CPU. More fall out of the cache, and wait longer for the slowest."""
 
 CACHE_BYTES, CPU_BYTES = 2**18, 2**23
 """A chunk is cut down until its arrays take about the first, or below 16 members the second."""
@@ -85,6 +89,8 @@ def _largest_array(jaxpr: Any) -> int:
 
 def _default_chunk(jaxpr: Any, device: Any) -> int:
     member = _largest_array(jaxpr)
+    if device.platform == "cpu" and prefers_native():
+        return max(NATIVE_BYTES // max(member, NATIVE_BYTES // NATIVE_CHUNK), 8)
     if device.platform == "cpu":
         cached = 2 ** (CACHE_BYTES // member).bit_length() if WHOLE_LOOPS else CPU_CHUNK
         return min(CPU_CHUNK, max(cached, 16), max(CPU_BYTES // member, 1))

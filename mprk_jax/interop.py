@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from mprk_jax.api.step import Step
-from mprk_jax.core.tracing import snap
+from mprk_jax.core.arrays import snap
+from mprk_jax.core.types import State
 from mprk_jax.schemes.base import AbstractScheme
-from mprk_jax.systems.base import AbstractSystem, State
+from mprk_jax.systems.base import AbstractSystem
 
 __all__ = ["DiffraxSolver"]
 

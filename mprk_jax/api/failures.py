@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mprk_jax.backends.native.runtime import watch_for_interrupts
-from mprk_jax.core.tracing import any_member, is_concrete
+from mprk_jax.core.arrays import if_needed, is_concrete
+from mprk_jax.core.types import Integer
 from mprk_jax.integrate.status import (
     AccuracyWarning,
     DoseWarning,
-    Integer,
     Outcome,
     OverdrawnWarning,
     SolveError,
@@ -97,20 +97,11 @@ def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> Any:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any, species: Names) -> Any:
-    flags = [
-        outcome.status != 0,
-        *(x if x.dtype == bool else x >= 0 for x in jax.tree.leaves(concerns)),
-    ]
     one, kind = jnp.ones_like(outcome.t, jnp.float32, ()), jax.ShapeDtypeStruct((), jnp.float32)
-    one = jax.lax.cond(
-        any_member(jnp.stack(flags)),
-        lambda: (
-            one
-            * jax.pure_callback(
-                functools.partial(_callback, species), kind, *_worst(outcome, concerns)
-            )
-        ),
-        lambda: one,
-    )
+    outcome, concerns = _worst(outcome, concerns)
+    flags = [x if x.dtype == bool else x >= 0 for x in jax.tree.leaves(concerns)]
+    tell = functools.partial(jax.pure_callback, functools.partial(_callback, species), kind)
+    needed = jnp.stack([~outcome.success, *flags]).any()
+    one = if_needed(needed, lambda: one * tell(outcome, concerns), one)
     # The product keeps the check alive in a program that uses only a derivative.
     return jax.tree.map(lambda x: x * one.astype(x.dtype), results)

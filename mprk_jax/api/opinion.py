@@ -5,18 +5,24 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from mprk_jax.core.tracing import if_needed
+from mprk_jax.core.arrays import if_needed
+from mprk_jax.core.types import Integer
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.loop import Integration, needs_second_opinion
+from mprk_jax.integrate.checks import needs_second_opinion
 from mprk_jax.integrate.march import Answer, Report
-from mprk_jax.integrate.status import Integer, Status
+from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.stepper import Integration
+from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.jacobian import jacobian_plan
 from mprk_jax.systems.laws import pattern_of
 
 TRUSTED = 80
 """How many times its tolerance a species may be off."""
+
+FINER = 30
+"""Where a Jacobian would cost too much, the second solve has an `rtol` this much smaller."""
 
 
 def _has_cheap_jacobian(job: Integration) -> bool:
@@ -37,13 +43,12 @@ def second_opinion(job: Integration, answer: Answer, report: Report) -> Integer 
     job, ys = jax.lax.stop_gradient((job, answer.ys))
     controller, ivp = job.controller, dataclasses.replace(job.ivp, tally=False)
     assert isinstance(controller, Adaptive)
-    rtol, atol = controller.rtol, controller.atol
+    rtol, atol = controller.tolerances.rtol, controller.tolerances.atol
     if _has_cheap_jacobian(job):
         other = dataclasses.replace(job, ivp=dataclasses.replace(ivp, scheme=MPRosenbrock()))
     else:
-        other = dataclasses.replace(
-            job, ivp=ivp, controller=dataclasses.replace(controller, rtol=rtol / 30)
-        )
+        finer = Adaptive(Tolerances(rtol / FINER, atol), controller.max_dt)
+        other = dataclasses.replace(job, ivp=ivp, controller=finer)
 
     def compare() -> Integer:
         truth = integrate(dataclasses.replace(other, dense=False))[0].ys

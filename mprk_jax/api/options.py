@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import ENABLE_X64, as_floats, is_amount, is_state, require
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.core.vector import Flag
+from mprk_jax.core.types import Flag, Integer, Species, Times
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.fixed import AbstractGrid, Listed, Uniform
-from mprk_jax.integrate.status import Integer, Status
+from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.base import AbstractScheme
-from mprk_jax.systems.base import AbstractSystem, State
+from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.names import by_label
 
-Times = Float[Array, " times"]
 Doses = tuple[Times, Float[Array, "times n"]]
 Controller = Adaptive | AbstractGrid
 
@@ -42,7 +42,7 @@ def _finest_rtol(dtype: Any) -> float:
     return 5 * float(jnp.finfo(dtype).eps)
 
 
-def as_times(name: str, times: Any, y0: State, fewest: int) -> Times:
+def as_times(name: str, times: Any, y0: Species, fewest: int) -> Times:
     given, times = times, as_floats(name, times, y0.dtype, 1)
     if len(times) < fewest:
         raise ValueError(f"`{name}` must hold at least {fewest} times, but holds {len(times)}.")
@@ -57,7 +57,7 @@ def as_times(name: str, times: Any, y0: State, fewest: int) -> Times:
     return times
 
 
-def as_breaks(breaks: Any, y0: State) -> Times | None:
+def as_breaks(breaks: Any, y0: Species) -> Times | None:
     if breaks is None:
         return None
     breaks = as_floats("breaks", [breaks] if np.isscalar(breaks) else breaks, y0.dtype, 1)
@@ -65,7 +65,7 @@ def as_breaks(breaks: Any, y0: State) -> Times | None:
     return breaks if len(breaks) else None
 
 
-def as_doses(doses: Any, system: AbstractSystem, y0: State, ts: Times) -> Doses | None:
+def as_doses(doses: Any, system: AbstractSystem, y0: Species, ts: Times) -> Doses | None:
     if doses is None:
         return None
     try:
@@ -108,7 +108,7 @@ def as_atol(atol: Any, system: AbstractSystem) -> Any:
 
 
 def as_controller(
-    scheme: AbstractScheme, y0: State, rtol: Any, atol: Any, dt: Any, step_ts: Any, max_dt: Any
+    scheme: AbstractScheme, y0: Species, rtol: Any, atol: Any, dt: Any, step_ts: Any, max_dt: Any
 ) -> Controller:
     given = {"dt": dt, "step_ts": step_ts, "max_dt": max_dt}
     if len(names := [name for name, value in given.items() if value is not None]) > 1:
@@ -145,7 +145,7 @@ def as_controller(
             )
         require("atol", atol, is_amount, "finite and non-negative")
         atol = atol.ravel() if atol.ndim > 1 else atol
-    return Adaptive(rtol, atol, None if max_dt is None else positive("max_dt", max_dt))
+    return Adaptive(Tolerances(rtol, atol), None if max_dt is None else positive("max_dt", max_dt))
 
 
 def as_max_steps(max_steps: Any, controller: Controller, ts: Times, kept: int) -> int:
@@ -168,7 +168,7 @@ def as_max_steps(max_steps: Any, controller: Controller, ts: Times, kept: int) -
 
 def check_values(
     free: tuple[int, ...],
-    y0: State,
+    y0: Species,
     ts: Times,
     controller: Controller,
     breaks: Times | None,
@@ -191,10 +191,10 @@ def check_values(
     elif isinstance(controller, Listed):
         checks.append((Status.BAD_STEP, _is_ordered(controller.times)))
     elif isinstance(controller, Adaptive):
-        rtol = controller.rtol
+        rtol, atol = controller.tolerances.rtol, controller.tolerances.atol
         checks.append((Status.BAD_TOLERANCE, is_amount(rtol - _finest_rtol(y0.dtype))))
-        if controller.atol is not None:
-            checks.append((Status.BAD_TOLERANCE, is_amount(controller.atol)))
+        if atol is not None:
+            checks.append((Status.BAD_TOLERANCE, is_amount(atol)))
         if controller.max_dt is not None:
             checks.append((Status.BAD_STEP, controller.max_dt > 0))
     status = jnp.int32(Status.SUCCESS)

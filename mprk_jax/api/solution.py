@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mprk_jax.api.failures import announce
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.tracing import is_concrete
 from mprk_jax.derivatives.results import evaluate
 from mprk_jax.integrate.history import History
-from mprk_jax.integrate.loop import Integration
 from mprk_jax.integrate.status import Outcome, Status
+from mprk_jax.integrate.stepper import Integration
 from mprk_jax.systems.base import Moved
 from mprk_jax.systems.names import species_index
 

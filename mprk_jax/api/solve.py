@@ -15,13 +15,13 @@ from mprk_jax.api.failures import Concerns, announce, warn_of_invariants
 from mprk_jax.api.opinion import second_opinion
 from mprk_jax.api.options import Controller, Doses, Times
 from mprk_jax.api.solution import Fired, Interpolant, Solution, Stats
+from mprk_jax.core.arrays import is_concrete, select, snap
 from mprk_jax.core.inputs import is_state, require
-from mprk_jax.core.tracing import is_concrete, select, snap
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.events import Events
 from mprk_jax.integrate.ivp import IVP
-from mprk_jax.integrate.loop import Integration
 from mprk_jax.integrate.status import Outcome, Status, never_throw
+from mprk_jax.integrate.stepper import Integration
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem, Labels, check_system
 from mprk_jax.systems.flow import Equations
@@ -155,7 +155,9 @@ def _solve(
             len(ts), *shape
         ),
         stats=Stats(report.accepted, report.rejected),
-        moved=jax.vmap(lambda row: labels.moved(row, shape))(answer.tallies) if fluxes else None,
+        moved=jax.vmap(lambda row: labels.moved(row, shape))(answer.states[:, y0.size :])
+        if fluxes
+        else None,
         species=labels.species,
         t_reached=snap(answer.t == job.ts[-1], ts[-1], origin + answer.t),
         y_reached=answer.y.reshape(shape),

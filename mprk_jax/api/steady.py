@@ -16,9 +16,9 @@ from mprk_jax.derivatives.results import at_rest
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.ivp import IVP
-from mprk_jax.integrate.loop import Integration
 from mprk_jax.integrate.rest import Rest
 from mprk_jax.integrate.status import Outcome, Status, never_throw
+from mprk_jax.integrate.stepper import Integration
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.base import AbstractSystem, Labels, check_system
 from mprk_jax.systems.flow import Equations
@@ -91,7 +91,8 @@ def _steady_state(
     shape, y0 = y0.shape, y0.ravel()
     horizon, least = (1e100, 1e-40) if y0.dtype == jnp.float64 else (1e30, 1e-13)
     ts = jnp.array([0, horizon], y0.dtype)
-    gone = least * abs(y0).max() if controller.atol is None else controller.atol
+    atol = controller.tolerances.atol
+    gone = least * abs(y0).max() if atol is None else atol
     rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)))
     ivp = IVP(MPRosenbrock(), equations, y0, ts[0], ts, None, None, rest, False)
     given = options.check_values(labels.free, y0, ts, controller, None, None)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.api.failures import warn_of_invariants
+from mprk_jax.core.arrays import is_concrete, snap
 from mprk_jax.core.inputs import as_floats, is_amount, is_state, require
-from mprk_jax.core.tracing import is_concrete, snap
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.derivatives.step import advance
 from mprk_jax.schemes.base import AbstractScheme
@@ -47,8 +47,8 @@ def _in_step(theta: Any) -> Any:
 
 def _at(inputs: tuple[AbstractCurve, Shaped, Scalar]) -> Shaped:
     curve, end, theta = inputs
-    exact = jnp.where(theta == 0, curve.start.array, end.ravel())
-    value = snap((theta == 0) | (theta == 1), exact, curve(theta).array)
+    exact = jnp.where(theta == 0, curve.start, end.ravel())
+    value = snap((theta == 0) | (theta == 1), exact, curve(theta))
     return jnp.where(_in_step(theta), value, jnp.nan).reshape(end.shape)
 
 
@@ -74,9 +74,8 @@ def take_step(
     warn_of_invariants(system, scheme, stacklevel=4)
     step = _step(scheme, system.bind(y, args), system.free, t, y, dt)
     if is_concrete(step.y) and not np.all(np.isfinite(step.y)):
-        hint = "" if system.signed else (
-            ", or negative: `signed=True` lets a negative rate flow the other way"
-        )  # fmt: skip
+        negative = ", or negative: `signed=True` lets a negative rate flow the other way"
+        hint = "" if system.signed else negative
         raise FloatingPointError(f"The step failed. A rate was NaN or infinite{hint}.")
     return step
 
@@ -91,5 +90,5 @@ def _step(
     dt: Scalar,
 ) -> Step:
     flat = jnp.where(jnp.all(is_state(y, free)) & is_amount(dt), y.ravel(), jnp.nan)
-    end, error, curve = advance(scheme, equations, t, Vec.of(flat, equations.graph.unrolled), dt)
-    return Step(end.array.reshape(y.shape), error and error.array.reshape(y.shape), curve)
+    end, error, curve = advance(scheme, equations, t, flat, dt)
+    return Step(end.reshape(y.shape), None if error is None else error.reshape(y.shape), curve)

@@ -53,3 +53,7 @@ def is_native_by_default() -> bool:
         logger.info("XLA compiles everything, as llvmlite does not work: %s", error)
         return False
     return True
+
+
+def prefers_native() -> bool:
+    return chosen_backend() == "native" or (chosen_backend() == "auto" and is_native_by_default())

@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 
 from mprk_jax.backends.choice import Name, is_native_by_default, logger
-from mprk_jax.backends.lanes import Lanes
+from mprk_jax.backends.lanes import map_members
 from mprk_jax.backends.native import machine, runtime
 from mprk_jax.backends.native.graph import Block, Node
 from mprk_jax.backends.native.kernel import graph_of, write_kernel
@@ -99,12 +98,6 @@ def _suits_xla(node: Node) -> bool:
     return math.prod([*summed, *node.outputs[0].shape]) > MAX_PRODUCT
 
 
-def _in_lanes(program: Any, size: int, flags: Sequence[bool], *arrays: Any) -> list[Any]:
-    last = [jnp.moveaxis(x, 0, -1) if flag else x for x, flag in zip(arrays, flags, strict=True)]
-    results = Lanes(size).run(program, last, list(flags), [True] * len(program.out_avals))
-    return [jnp.moveaxis(x, -1, 0) for x in results]
-
-
 def _through_xla(context: Any, values: Any, program: Any, levels: Levels) -> Any:
     for size, flags in reversed(levels):
         kinds = [
@@ -112,6 +105,6 @@ def _through_xla(context: Any, values: Any, program: Any, levels: Levels) -> Any
             for x, flag in zip(program.in_avals, flags, strict=True)
         ]
         with jax.default_matmul_precision("highest"):
-            program = jax.make_jaxpr(functools.partial(_in_lanes, program, size, flags))(*kinds)
+            program = jax.make_jaxpr(functools.partial(map_members, program, size, flags))(*kinds)
     context = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
     return mlir.lower_fun(jaxpr_as_fun(program))(context, *values)

@@ -17,7 +17,6 @@ from jax.interpreters import ad, batching, mlir
 
 from mprk_jax.backends.choice import Name, backend, chosen_backend
 from mprk_jax.backends.lowering import Levels, lower
-from mprk_jax.core.tracing import vary_alike
 
 Arrays = list[Any]
 """Flat values. `None` is a tangent or cotangent of zero, or an input to be solved for."""
@@ -37,7 +36,7 @@ class _Call:
         kinds = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in arrays]
         with jax.default_matmul_precision("highest"), backend(self.backend):
             program = jax.make_jaxpr(lambda *xs: function(*xs))(*kinds)
-        return sealed_p.bind(*vary_alike(arrays), call=self, jaxpr=program, levels=())
+        return sealed_p.bind(*_vary_alike(arrays), call=self, jaxpr=program, levels=())
 
 
 def sealed(
@@ -86,6 +85,16 @@ def sealed(
     call = _Call(flat_jvp, flat_transpose, chosen_backend(), flat_batch)
     results = call(functools.partial(flat, function), leaves)
     return result_structure[0].unflatten(results)
+
+
+def _vary_alike(arrays: Sequence[Any]) -> list[Any]:
+    """Under `shard_map`, make all of `arrays` vary over the devices that any of them does."""
+    each = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    axes = frozenset().union(*each)
+    return [
+        x if own == axes else jax.lax.pcast(x, tuple(axes - own), to="varying")
+        for x, own in zip(arrays, each, strict=True)
+    ]
 
 
 def leaves_like(tree: Any, sparse: Any) -> Arrays:
@@ -166,7 +175,7 @@ def _batch(
         results = batched(together, arrays)
     else:
         levels = ((size, tuple(flags)), *levels)
-        results = sealed_p.bind(*vary_alike(arrays), call=batched, jaxpr=jaxpr, levels=levels)
+        results = sealed_p.bind(*_vary_alike(arrays), call=batched, jaxpr=jaxpr, levels=levels)
     return results, [0] * len(results)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mprk_jax.core.tracing import is_concrete
+from mprk_jax.core.arrays import is_concrete
 
 ENABLE_X64 = (
     'Turn on float64 with `jax.config.update("jax_enable_x64", True)` at the start of '

@@ -13,15 +13,14 @@ no value changes, and derivatives of every order and mode come from JAX.
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from mprk_jax.core.tracing import any_member, once, select, zeros_like
-from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.core.arrays import if_needed, weighted_sum, zeros_like
+from mprk_jax.core.types import PyTree, Rates, Scalar, Species, State
 from mprk_jax.derivatives.tangents import hold, tangent_only
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update
@@ -30,26 +29,29 @@ from mprk_jax.systems.flow import Flow
 EMPTY = 1e-4
 """A species is empty if it starts a step below this fraction of where it ends."""
 
+MAX_ORDER = 4
+"""Of the method for `z`, whose cost grows with the cube of its order."""
+
 
 class _HeldFlow(Flow):
-    held: Vec
+    held: Bool[Array, " rates"]
     """The rates whose derivatives are left to `z`."""
 
-    def rates_at(self, t: Scalar, lifted: Vec) -> Vec:
-        return once(self.held.map(hold, super().rates_at(t, lifted)))
+    def rates_at(self, t: Scalar, lifted: Species) -> Rates:
+        return hold(self.held, super().rates_at(t, lifted))
 
 
 class Perturbed(AbstractCurve):
     """A curve, plus the polynomial through `z` at equally spaced values of theta."""
 
     curve: AbstractCurve
-    z: tuple[Vec, ...]
+    z: tuple[State, ...]
 
     @property
-    def start(self) -> Vec:
+    def start(self) -> State:
         return self.curve.start + self.z[0]
 
-    def __call__(self, theta: Scalar) -> Vec:
+    def __call__(self, theta: Scalar) -> State:
         degree = len(self.z) - 1
         nodes = range(degree + 1)
         weights = [
@@ -58,53 +60,46 @@ class Perturbed(AbstractCurve):
         return self.curve(theta) + weighted_sum(weights, self.z)
 
 
-def advance_with_empty(scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
-    """`scheme.advance`, with derivatives that are right at empty species."""
-    empty, held = _find_empty(scheme, *jax.lax.stop_gradient((flow, t, y, dt)))
-    rest = empty.map(hold, y).with_tally(y.tally)
-    update = scheme.advance(_HeldFlow(flow.law, flow.patankar, flow.clock, held), t, rest, dt)
+def advance_with_empty(
+    scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
+) -> tuple[Update, PyTree]:
+    """`scheme.advance_with`, with derivatives that are right at empty species."""
+    empty, held = _find_empty(scheme, *jax.lax.stop_gradient((memory, flow, t, y, dt)))
+    holding = _HeldFlow(flow.law, flow.patankar, flow.clock, held)
+    update, memory = scheme.advance_with(memory, holding, t, hold(empty, y), dt)
 
-    z = tangent_only(empty.map(lambda e, y: jnp.where(e, y, 0), y))
-    z = z.with_tally(zeros_like(y.tally))
-    table = _substeps(min(scheme.order, 4))
-    *later, error = jax.lax.cond(
-        any_member(~empty.map(jnp.logical_not).all()),
-        jax.checkpoint(functools.partial(_follow, table)),
-        lambda *_: [zeros_like(z)] * table[-1].shape[1],
-        flow, held, t, dt, update.curve, z,
-    )  # fmt: skip
-    return Update(
-        update.y + later[-1],
-        None if update.error is None else update.error + error,
-        Perturbed(update.curve, (z, *later)),
+    z, table = tangent_only(jnp.where(empty, y, 0)), _substeps(min(scheme.order, MAX_ORDER))
+    follow = jax.checkpoint(functools.partial(_follow, table))
+    *later, error = if_needed(
+        empty.any(),
+        lambda: follow(flow, held, t, dt, update.curve, z),
+        [zeros_like(z)] * table[-1].shape[1],
     )
+    error = None if update.error is None else update.error + error
+    return Update(update.y + later[-1], error, Perturbed(update.curve, (z, *later))), memory
 
 
-def plain_advance(scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
-    """The values of `advance_with_empty`, at the cost of a plain step."""
-    update = scheme.advance(flow, t, y, dt)
-    z = (zeros_like(y),) * (min(scheme.order, 3) + 1)
+def unperturbed(scheme: AbstractScheme, update: Update) -> Update:
+    """A plain step, in the form that `advance_with_empty` gives."""
+    z = (zeros_like(update.y),) * (min(scheme.order, MAX_ORDER - 1) + 1)
     return update._replace(curve=Perturbed(update.curve, z))
 
 
 def _find_empty(
-    scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar
-) -> tuple[Vec, Vec]:
+    scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
+) -> tuple[Bool[Array, " entries"], Bool[Array, " rates"]]:
     """Mark the empty species, and the idle rates if some species stays empty.
 
     The scheme cannot follow a tangent that an idle rate, such as one whose constant
     is 0, sends into such a species. Those tangents are given to `z` as well.
     """
-    floor, trace = flow.patankar.floor, flow.patankar.trace
-    rates = flow.rates(t, y)
-    end = scheme.advance(flow, t, y, dt).y
-    empty = y.map(lambda y, end: (y <= floor) | (y < EMPTY * end), end)
-    empty = flow.patankar.graph.except_free(empty, y.map(lambda y: y != y))
-    all_live = y.map(lambda y, end: (abs(y) > floor) | (abs(end) > floor), end).all()
-    idle = rates.map(
-        lambda a, b: ~all_live & (dt * (abs(a) + abs(b)) < trace), flow.rates(t + dt, end)
-    )
-    return empty, idle
+    graph, floor, trace = flow.patankar.graph, flow.patankar.floor, flow.patankar.trace
+    after = scheme.advance_with(memory, flow, t, y, dt)[0].y
+    start, end = graph.species(y), graph.species(after)
+    empty = graph.except_free((start <= floor) | (start < EMPTY * end), jnp.zeros_like(start, bool))
+    all_live = jnp.all((abs(start) > floor) | (abs(end) > floor))
+    idle = ~all_live & (dt * (abs(flow.rates(t, y)) + abs(flow.rates(t + dt, after))) < trace)
+    return graph.state(y, empty, jnp.zeros_like(idle)), idle
 
 
 @functools.cache
@@ -119,7 +114,7 @@ def _substeps(order: int) -> tuple[np.ndarray, ...]:
         levels = range(first, order + 1)
         return math.prod(n / (n - m) for m in levels if m != n) if n in levels else 0.0
 
-    nodes, rows = min(order, 3), []
+    nodes, rows = min(order, MAX_ORDER - 1), []
     for node in range(nodes):
         for n in range(1, order + 1):
             for i in range(1, n + 1):
@@ -135,22 +130,22 @@ def _substeps(order: int) -> tuple[np.ndarray, ...]:
 def _follow(
     table: tuple[np.ndarray, ...],
     flow: Flow,
-    held: Vec,
+    held: Bool[Array, " rates"],
     t: Scalar,
     dt: Scalar,
     curve: AbstractCurve,
-    start: Vec,
-) -> list[Vec]:
+    start: State,
+) -> list[State]:
     """Integrate `z`, with the Patankar matrix standing in for the Jacobian."""
 
-    def substep(carry: tuple[Vec, list[Vec]], row: list[Array]) -> tuple[Any, None]:
+    def substep(carry: tuple[State, list[State]], row: list[Array]) -> tuple[PyTree, None]:
         z, sums = carry
         size, theta, afresh, weights = row
-        z, h, time = select(afresh > 0, start, z), size * dt, t + theta * dt
+        z, h, time = jnp.where(afresh > 0, start, z), size * dt, t + theta * dt
         y = flow.lift(curve(theta))
-        rates = held.map(hold, flow.rates_at(time, y))
-        push = h * tangent_only(flow.rates_at(time, y + z) - rates)
-        right = flow.net(push).with_tally(None if z.tally is None else push)
+        rates = hold(held, flow.rates_at(time, y))
+        push = h * tangent_only(flow.rates_at(time, y + flow.patankar.graph.species(z)) - rates)
+        right = flow.change(z, push)
         patankar, amounts, s = jax.lax.stop_gradient(
             (flow.patankar, h * rates, flow.patankar.lift(y))
         )

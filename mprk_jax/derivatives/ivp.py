@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.tracing import any_member
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.arrays import if_needed
+from mprk_jax.core.types import Flag, PyTree, Scalar, State
 from mprk_jax.derivatives.calls import Mask, replaced
-from mprk_jax.derivatives.step import jitted_advance
+from mprk_jax.derivatives.step import smooth_advance
 from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.events import Crossing
 from mprk_jax.integrate.ivp import IVP, Point, Span, fraction
-from mprk_jax.integrate.loop import Integration
+from mprk_jax.integrate.stepper import Integration
 from mprk_jax.schemes.dense import Update
 
 
@@ -31,26 +31,28 @@ class SmoothIVP(IVP):
     """Whether any time can move. If not, no slope in time is taken, which may be infinite."""
     controlled: bool = eqx.field(static=True)
 
-    def step(self, point: Point, t_next: Scalar) -> Update:
+    def step(self, point: Point, t_next: Scalar) -> tuple[Update, PyTree]:
         t, t_next = (point.t, t_next) if self.timed else jax.lax.stop_gradient((point.t, t_next))
         flow = self.flow(point._replace(t=t))
-        return jitted_advance(self.scheme, flow, t, point.y, t_next - t, self.controlled)
+        return smooth_advance(
+            self.scheme, point.memory, flow, t, point.y, t_next - t, self.controlled
+        )
 
-    def at(self, point: Point, t: Scalar) -> Vec:
+    def at(self, point: Point, t: Scalar) -> State:
         return (
             self._follow(point, point.t, point.y, tangent_only(t - point.t))
             if self.timed
             else point.y
         )
 
-    def within(self, span: Span, t: Scalar, inside: Flag) -> Vec:
+    def within(self, span: Span, t: Scalar, inside: Flag) -> State:
         if not self.timed:
             return span.curve(jax.lax.stop_gradient(fraction(span, t, inside)))
         leg = jnp.sum(self.stops[1:-1] <= t, dtype=jnp.int32) if len(self.stops) > 2 else None
         live = jnp.zeros((), bool) if self.equations.law.has_switches else None
         return self._read(span, t, inside, lambda y: Point(t, y, leg, live))
 
-    def cross(self, point: Point, span: Span, crossing: Crossing) -> tuple[Scalar, Vec]:
+    def cross(self, point: Point, span: Span, crossing: Crossing) -> tuple[Scalar, State]:
         crossing = jax.lax.stop_gradient(crossing)
         chosen = np.arange(len(crossing.hit), dtype=np.int32) == crossing.which
 
@@ -58,7 +60,7 @@ class SmoothIVP(IVP):
             y = ivp._read(span, t, crossing.found, lambda _: point)
             return jnp.where(chosen, ivp.conditions(ivp.flow(point), t, y), 0).sum()
 
-        def moved() -> tuple[Scalar, Vec]:
+        def moved() -> tuple[Scalar, State]:
             frozen, t = jax.lax.stop_gradient((self, point, span)), crossing.t
             _, slope = jax.jvp(lambda t: condition(*frozen, t), (t,), (jnp.ones_like(t),))
             usable = crossing.found & (abs(slope) > 0)
@@ -68,9 +70,9 @@ class SmoothIVP(IVP):
             y = self._read(span, t, crossing.found, lambda _: point)
             return with_tangent((crossing.t, crossing.y), (t, y))
 
-        return jax.lax.cond(any_member(crossing.found), moved, lambda: (crossing.t, crossing.y))
+        return if_needed(crossing.found, moved, (crossing.t, crossing.y))
 
-    def _read(self, span: Span, t: Scalar, inside: Flag, start: Callable[[Vec], Point]) -> Vec:
+    def _read(self, span: Span, t: Scalar, inside: Flag, start: Callable[[State], Point]) -> State:
         """The dense output at `t`. A line, or a sliver of a step, has no slope worth taking."""
         dt = span.end - span.start
         poor = (dt <= jnp.finfo(dt.dtype).eps ** 0.5 * span.end) | (self.scheme.order < 3)
@@ -80,14 +82,13 @@ class SmoothIVP(IVP):
             start(y), there, y, jnp.where(poor & inside, tangent_only(t - there), 0)
         )
 
-    def _follow(self, start: Point, t: Scalar, y: Vec, z: Scalar) -> Vec:
+    def _follow(self, start: Point, t: Scalar, y: State, z: Scalar) -> State:
         """`y` a time `z` later, by a Runge-Kutta step of the derivative's order."""
         flow = self.flow(start)
 
-        def slope(offset: Scalar, y: Vec) -> Vec:
-            rates = flow.rates_at(t + offset, with_tangent(flow.lift(y), y.with_tally(None)))
-            rates = rates.map(lambda r: jnp.where(jnp.isfinite(r), r, 0))
-            return flow.net(rates).with_tally(y.tally and rates)
+        def slope(offset: Scalar, y: State) -> State:
+            rates = flow.rates_at(t + offset, with_tangent(flow.lift(y), self.species(y)))
+            return flow.change(y, jnp.where(jnp.isfinite(rates), rates, 0))
 
         if self.depth == 1:
             return y + z * jax.lax.stop_gradient(slope(0 * z, y))

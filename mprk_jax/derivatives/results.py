@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mprk_jax.backends.sealed import sealed
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.types import Flag, Scalar, Species, Times
 from mprk_jax.derivatives.calls import chosen, differentiable, moving_of, replaced
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
 from mprk_jax.integrate.history import History, read_history
-from mprk_jax.integrate.loop import Integration
-from mprk_jax.systems.base import State
+from mprk_jax.integrate.stepper import Integration
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.jacobian import linearise, turnover
 
-Times = Float[Array, " times"]
+RELAXATIONS, REACH = 6, 0.6
+"""The implicit Euler steps, each as many times the fastest process as the precision to the power
+`-REACH`. Longer ones would lose the conserved totals to rounding."""
 
 
 def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "times n"]:
@@ -44,30 +45,28 @@ def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "
     return sealed(lambda inputs: read_history(*inputs), (job, history, times), rule)
 
 
-def at_rest(equations: Equations, y: State, found: Flag) -> State:
+def at_rest(equations: Equations, y: Species, found: Flag) -> Species:
     """`y` if it is `found`, whose sensitivities are brought to rest as well.
 
     They come from the path to `y`, which fixes the conserved totals and any other neutral
     direction. Very long implicit Euler steps solve for the rest, and leave those as they are.
     """
 
-    def settled(inputs: tuple[Equations, State, Flag]) -> State:
-        equations, array = jax.tree.map(
-            lambda x: hold(~inputs[2], x), inputs[:2]
-        )  # NaN stays here.
-        y, t = Vec.of(array, equations.graph.unrolled), jnp.zeros((), array.dtype)
+    def settled(inputs: tuple[Equations, Species, Flag]) -> Species:
+        equations, y = jax.tree.map(lambda x: hold(~inputs[2], x), inputs[:2])  # NaN stays here.
+        t = jnp.zeros((), y.dtype)
         flow = equations.flow(y)
         frozen, point = jax.lax.stop_gradient((flow, y))
         rates = frozen.rates(t, point)
         fastest = turnover(frozen, t, point, rates)[1].max()
-        h: Scalar = jnp.finfo(t.dtype).eps ** -0.6 / jnp.where(fastest > 0, fastest, 1)
+        h: Scalar = jnp.finfo(t.dtype).eps ** -REACH / jnp.where(fastest > 0, fastest, 1)
         factors = linearise(frozen, t, point, 0.0 * rates, h).factors
 
-        def step(y: Vec, _: None) -> tuple[Vec, None]:
+        def step(y: Species, _: None) -> tuple[Species, None]:
             slope = flow.net(flow.rates_at(t, with_tangent(flow.lift(y), y)))
             return y + tangent_only(factors.solve(h * tangent_only(slope))), None
 
-        return jax.lax.scan(step, y, length=6)[0].array
+        return jax.lax.scan(step, y, length=RELAXATIONS)[0]
 
     return jnp.where(
         found, differentiable(lambda inputs: inputs[1], (equations, y, found), settled), jnp.nan

@@ -10,22 +10,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.backends.lanes import map_lanes
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.backends.lanes import map_columns
+from mprk_jax.core.types import PyTree, Scalar
 from mprk_jax.derivatives.calls import Mask, chosen, floats_of, replaced, sparse_like
 from mprk_jax.derivatives.ivp import smoothed
-from mprk_jax.integrate.control import Tolerance, Trial
-from mprk_jax.integrate.loop import Integration, Stepper
+from mprk_jax.integrate.control import ErrorScale
+from mprk_jax.integrate.ivp import Point
+from mprk_jax.integrate.stepper import Carried, Integration, Step, Stepper, T
+
+Columns = Float[Array, "*columns"]
 
 MOST_STEPS = 4000
 """A column far smaller than its input suggests may be rounding. It can force this many steps."""
+
+LEAST_SIZE = 1e-9
+"""A column is followed once it is this large beside the state, for a unit of its input."""
+
+HEADROOM = 10
+"""A column is expected to grow this far beyond the largest that it has been."""
+
+LEAST_ENTRY = 1e-7
+"""Below this part of its column's largest, an entry's error is absolute."""
 
 
 class Dual(NamedTuple):
     """A pytree, and the tangents of its floats with the columns along a last axis."""
 
-    value: Any
-    columns: Any
+    value: PyTree
+    columns: PyTree
 
 
 class Seeds(eqx.Module):
@@ -44,13 +56,12 @@ def units(job: Integration) -> list[Array]:
         size = jnp.where(x != 0, abs(x), abs(x).max())
         return jnp.where((size > 0) & (size < jnp.inf), size, 1)
 
-    def all_of(size: Array, tree: Any) -> Any:
+    def all_of(size: Array, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.full_like(x, own_size(size)), tree)
 
     ivp = job.ivp
-    amount = (
-        abs(ivp.y0).max() if ivp.jumps is None else jnp.maximum(abs(ivp.y0).max(), ivp.jumps.max())
-    )
+    amount = abs(ivp.y0).max()
+    amount = amount if ivp.jumps is None else jnp.maximum(amount, ivp.jumps.max())
     # A derivative in a time is a rate, whose rounding in a stiff system no step reduces.
     instant = jnp.finfo(amount.dtype).eps * own_size(job.ts[-1])
     y0, jumps = all_of(amount, (ivp.y0, ivp.jumps))
@@ -63,115 +74,82 @@ class Sensitivities(Stepper):
     """Each of `seeds` differentiates all that the ones before it carry."""
 
     seeds: tuple[Seeds, ...]
-    sizes: tuple[Float[Array, "2 columns"], ...]
-    """How large each column is expected to be beside the state, and the least that it can show."""
+    expected: list[Float[Array, "2 *columns"]]
+    """For each of the `blocks` of tangents: how large its columns are expected to be beside the
+    state, and the least that they can show."""
 
     def __init__(self, job: Integration, seeds: tuple[Seeds, ...]) -> None:
         self.job, self.seeds = smoothed(job, [s.mask for s in seeds]), seeds
-        changes = units(job)
+        changes, blocks = units(job), [jnp.ones(2, job.ts.dtype)]
 
-        def sizes(seeds: Seeds) -> Array:
-            def largest(tangent: Array, unit: Array) -> Array:
-                both = jnp.stack([1 / unit, 1e-9 / jnp.maximum(unit, 1)]).reshape(2, -1, 1)
-                return (
-                    (abs(tangent).reshape(1, -1, tangent.shape[-1]) * both)
-                    .max(axis=1)
-                    .astype(job.ts.dtype)
-                )
+        def largest(tangent: Array, unit: Array) -> Float[Array, "2 columns"]:
+            both = jnp.stack([1 / unit, LEAST_SIZE / jnp.maximum(unit, 1)]).reshape(2, -1, 1)
+            sizes = abs(tangent).reshape(1, -1, tangent.shape[-1]) * both
+            return sizes.max(axis=1).astype(job.ts.dtype)
 
-            return functools.reduce(
-                jnp.maximum, map(largest, seeds.tangents, chosen(seeds.mask, changes))
+        for one in seeds:
+            size = functools.reduce(
+                jnp.maximum, map(largest, one.tangents, chosen(one.mask, changes))
             )
+            blocks += [x[..., None] * jnp.expand_dims(size, range(1, x.ndim)) for x in blocks]
+        self.expected = blocks[1:]
 
-        self.sizes = tuple(map(sizes, seeds))
-
-    def apply(self, function: Callable[..., tuple[Any, ...]], *carried: Any) -> tuple[Any, ...]:
+    def apply(self, function: Callable[..., T], *carried: Carried[Any]) -> Carried[T]:
         for seeds in self.seeds:
             function = functools.partial(_push, function, seeds)
-        return function(self.job, *carried)
+        return super().apply(function, *carried)
 
-    def value(self, carried: Any) -> Any:
+    def blocks(self, carried: Carried[T]) -> list[T]:
+        """The value, then its tangents by each set of the seeds. Those by all come last."""
+        blocks: list[Any] = super().blocks(carried)
         for _ in self.seeds:
-            carried = carried.value
-        return carried
+            blocks = [part for dual in blocks for part in dual]
+        return blocks
 
-    def _expected(self) -> list[Array]:
-        """The sizes of each block of derivatives, in the order of `_blocks`."""
-        blocks = [jnp.ones(2, self.job.ts.dtype)]
-        for size in self.sizes:
-            blocks += [x[..., None] * jnp.expand_dims(size, range(1, x.ndim)) for x in blocks]
-        return blocks[1:]
+    def first_sizes(self) -> list[Columns]:
+        return [size[1] for size in self.expected]
 
-    def beside(self) -> list[Array]:
-        return [size[1] for size in self._expected()]
-
-    def sharpen(
-        self, trial: Any, dt: Scalar, tolerance: Tolerance, memory: Any
-    ) -> tuple[Scalar, Any]:
+    def error_ratio(
+        self, point: Carried[Point], step: Carried[Step], scale: ErrorScale, sizes: list[Columns]
+    ) -> tuple[Scalar, list[Columns]]:
         """Hold each column to `rtol`, on the scale expected of it or the one seen, if less."""
-        trials, order = _blocks(trial, len(self.seeds))[1:], self.job.ivp.scheme.order
-        judged = [
-            _judge(*row, tolerance) for row in zip(trials, self._expected(), memory, strict=True)
-        ]
-        expected, seen, memory = zip(*judged, strict=True)
-        most = (0.5 * MOST_STEPS * dt / self.job.ts[-1]) ** order
-        weak = jnp.minimum(functools.reduce(jnp.maximum, seen), jnp.where(dt > 0, most, 0))
-        return functools.reduce(jnp.maximum, expected, weak), list(memory)
-
-
-def _blocks(carried: Any, depth: int) -> list[Any]:
-    if not depth:
-        return [carried]
-    return _blocks(carried.value, depth - 1) + _blocks(carried.columns, depth - 1)
+        rows = zip(self.blocks(point)[1:], self.blocks(step)[1:], self.expected, sizes, strict=True)
+        as_expected, as_seen, seen = zip(*(_judge(scale, *row) for row in rows), strict=True)
+        dt = self.value(step).span.end - self.value(step).span.start
+        most = (0.5 * MOST_STEPS * dt / self.job.ts[-1]) ** self.job.ivp.scheme.order
+        weak = jnp.minimum(functools.reduce(jnp.maximum, as_seen), jnp.where(dt > 0, most, 0))
+        return functools.reduce(jnp.maximum, as_expected, weak), list(seen)
 
 
 def _judge(
-    trial: Trial, sizes: Array, seen: Array, tolerance: Tolerance
-) -> tuple[Scalar, Scalar, Array]:
-    assert trial.error is not None
-    unrolled, errors = tolerance.level.unrolled, trial.error
+    scale: ErrorScale, point: Point, step: Step, expected: Array, seen: Columns
+) -> tuple[Scalar, Scalar, Columns]:
+    """A block's error ratio on the sizes `expected` and on those `seen`, and the new `seen`."""
+    assert step.error is not None
+    level, peak = (jnp.expand_dims(x, range(1, 1 + seen.ndim)) for x in (scale.level, scale.peak))
+    error, size = abs(step.error), jnp.maximum(abs(point.y), abs(step.y))
+    seen = jnp.maximum(seen, HEADROOM * (size / peak).max(axis=0))
+    least = LEAST_ENTRY * size.max(axis=0) + jnp.finfo(seen.dtype).tiny
 
-    def over_entries(values: Vec) -> Array:
-        return (
-            functools.reduce(jnp.maximum, values.parts) if unrolled else values.parts[0].max(axis=0)
-        )
+    def ratio(beside_state: Columns) -> Scalar:
+        ratios = error / (size + beside_state[None] * level + least[None])
+        return jnp.where((ratios < jnp.inf) & (size < jnp.inf), ratios, jnp.inf).max() / scale.rtol
 
-    def wide(x: Array) -> Array:
-        return x.reshape(x.shape + (1,) * seen.ndim)
-
-    def each(x: Array) -> Array:
-        return x if unrolled else x[None]
-
-    size = trial.before.map(lambda a, b: jnp.maximum(abs(a), abs(b)), trial.after)
-    seen = jnp.maximum(
-        seen, 10 * over_entries(size.map(lambda s, peak: s / wide(peak), tolerance.peak))
-    )
-    least = 1e-7 * over_entries(size) + jnp.finfo(seen.dtype).tiny
-
-    def ratio(scale: Array) -> Scalar:
-        def entry(error: Array, size: Array, level: Array) -> Array:
-            ratio = abs(error) / (size + each(scale) * wide(level) + each(least))
-            return jnp.where((ratio < jnp.inf) & (size < jnp.inf), ratio, jnp.inf)
-
-        return over_entries(errors.map(entry, size, tolerance.level)).max() / tolerance.rtol
-
-    return ratio(sizes[0]), ratio(jnp.minimum(sizes[0], seen)), seen
+    return ratio(expected[0]), ratio(jnp.minimum(expected[0], seen)), seen
 
 
-def _push(
-    function: Callable[..., Any], seeds: Seeds, job: Integration, *duals: Dual
-) -> tuple[Dual, ...]:
+def _push(function: Callable[..., Any], seeds: Seeds, job: Integration, *duals: Dual) -> Dual:
     values = [dual.value for dual in duals]
     mask, floats = floats_of(values)
 
-    def run(moving: list[Array], floats: list[Array]) -> tuple[list[Array], Any]:
-        results = function(replaced(job, seeds.mask, moving), *replaced(values, mask, floats))
-        return floats_of(results)[1], results
+    def run(moving: list[Array], floats: list[Array]) -> tuple[list[Array], PyTree]:
+        result = function(replaced(job, seeds.mask, moving), *replaced(values, mask, floats))
+        return floats_of(result)[1], result
 
-    def column(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        _, pushed, results = jax.jvp(run, primals, tangents, has_aux=True)
-        return results, sparse_like(results, floats_of(results)[0], pushed)
+    def column(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        _, pushed, result = jax.jvp(run, primals, tangents, has_aux=True)
+        return result, sparse_like(result, floats_of(result)[0], pushed)
 
     columns = jax.tree.leaves([dual.columns for dual in duals])
     primals = chosen(seeds.mask, jax.tree.leaves(job)), floats
-    return tuple(map(Dual, *map_lanes(column, primals, (seeds.tangents, columns))))
+    return Dual(*map_columns(column, primals, (seeds.tangents, columns)))

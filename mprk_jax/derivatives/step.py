@@ -1,20 +1,18 @@
 """A step whose derivatives are right where species are empty."""
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from mprk_jax.core.tracing import select, snap
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.arrays import snap
+from mprk_jax.core.types import PyTree, Rates, Scalar, Species, State
 from mprk_jax.derivatives.calls import differentiable
-from mprk_jax.derivatives.empty import advance_with_empty, plain_advance
+from mprk_jax.derivatives.empty import advance_with_empty, unperturbed
 from mprk_jax.derivatives.tangents import with_tangent
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import Update
-from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.flow import Equations, Flow
 from mprk_jax.systems.patankar import Patankar
 
@@ -27,10 +25,9 @@ class _OpenFlow(Flow):
 
     slight: Scalar
 
-    def lift(self, y: Vec) -> Vec:
-        floor = self.patankar.floor
-        lifted = y.map(lambda y: jnp.where(y < -self.slight, floor, snap(y <= floor, floor, y)))
-        return self.patankar.graph.except_free(lifted, y)
+    def lift(self, y: State) -> Species:
+        graph, floor, y = self.patankar.graph, self.patankar.floor, self.patankar.graph.species(y)
+        return graph.except_free(jnp.where(y < -self.slight, floor, snap(y <= floor, floor, y)), y)
 
 
 class _Prediction(Patankar):
@@ -38,41 +35,46 @@ class _Prediction(Patankar):
 
     slight: Scalar | None
 
-    def correct(self, y: Vec, amounts: Vec, prediction: Vec) -> Vec:
-        inputs = self, y, amounts, prediction
-        corrected = Patankar.correct(
-            *(jax.lax.stop_gradient(inputs) if self.slight is None else inputs)
-        )
-        predicted = with_tangent(corrected, prediction)
+    def correct(self, y: State, amounts: Rates, prediction: State) -> State:
+        plain = Patankar(self.floor, self.graph, self.signed)
         if self.slight is None:
-            return predicted
-        same = (corrected - prediction).map(abs).max() <= self.slight
-        return select(same, predicted, corrected)
+            plain, *inputs = jax.lax.stop_gradient((plain, y, amounts, prediction))
+            return with_tangent(plain.correct(*inputs), prediction)
+        corrected = plain.correct(y, amounts, prediction)
+        same = abs(self.graph.species(corrected - prediction)).max() <= self.slight
+        return jnp.where(same, with_tangent(corrected, prediction), corrected)
 
 
+@eqx.filter_jit
 def smooth_advance(
-    scheme: AbstractScheme, flow: Flow, t: Scalar, y: Vec, dt: Scalar, controlled: bool = False
-) -> Update:
-    """`scheme.advance`, fit to be differentiated. The error of a `controlled` step is small."""
-    if not isinstance(scheme, MPRosenbrock):
-        return advance_with_empty(scheme, flow, t, y, dt)
-    old, slight = flow.patankar, SLIGHT * jax.lax.stop_gradient(y.map(abs).max())
+    scheme: AbstractScheme,
+    memory: PyTree,
+    flow: Flow,
+    t: Scalar,
+    y: State,
+    dt: Scalar,
+    controlled: bool = False,
+) -> tuple[Update, PyTree]:
+    """`scheme.advance_with`, fit to be differentiated. The error of a `controlled` step is small."""
+    if not scheme.corrects_a_prediction:
+        return advance_with_empty(scheme, memory, flow, t, y, dt)
+    old = flow.patankar
+    slight = SLIGHT * jax.lax.stop_gradient(abs(old.graph.species(y)).max())
     patankar = _Prediction(old.floor, old.graph, old.signed, None if controlled else slight)
-    return scheme.advance(_OpenFlow(flow.law, patankar, flow.clock, slight + old.trace), t, y, dt)
+    opened = _OpenFlow(flow.law, patankar, flow.clock, slight + old.trace)
+    return scheme.advance_with(memory, opened, t, y, dt)
 
 
-jitted_advance = eqx.filter_jit(smooth_advance)
-"""JAX transforms a jitted function once, however many loops lie around it."""
-
-
-def advance(scheme: AbstractScheme, equations: Equations, t: Scalar, y: Vec, dt: Scalar) -> Update:
+def advance(
+    scheme: AbstractScheme, equations: Equations, t: Scalar, y: State, dt: Scalar
+) -> Update:
     """One step, under any transformation."""
 
-    def run(method: Callable[..., Update], inputs: tuple[Equations, Scalar, Vec, Scalar]) -> Update:
+    def run(smooth: bool, inputs: tuple[Equations, Scalar, State, Scalar]) -> Update:
         equations, t, y, dt = inputs
-        return method(scheme, equations.flow(y), t, y, dt)
+        if smooth or scheme.corrects_a_prediction:
+            return smooth_advance(scheme, None, equations.flow(y), t, y, dt)[0]
+        return unperturbed(scheme, scheme.advance(equations.flow(y), t, y, dt))
 
-    plain = smooth_advance if isinstance(scheme, MPRosenbrock) else plain_advance
-    return differentiable(
-        functools.partial(run, plain), (equations, t, y, dt), functools.partial(run, smooth_advance)
-    )
+    plain, smooth = (functools.partial(run, smooth) for smooth in (False, True))
+    return differentiable(plain, (equations, t, y, dt), smooth)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool
 
-from mprk_jax.core.jaxprs import bind
-from mprk_jax.core.program import Op, reverse_only
-from mprk_jax.core.tracing import Tree, snap, zeros_like
+from mprk_jax.backends.jaxprs import bind
+from mprk_jax.core.arrays import Tree, snap, zeros_like
+from mprk_jax.systems.program import Op, reverse_only
 
 
 @snap.defjvp

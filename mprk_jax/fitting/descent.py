@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import select
-from mprk_jax.core.vector import Flag
+from mprk_jax.core.arrays import select
+from mprk_jax.core.types import Flag, Integer
 from mprk_jax.fitting import escape, methods
 from mprk_jax.fitting.local import Local, survey
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
-from mprk_jax.integrate.status import Integer
 
 PATIENCE = 25
 """Fruitless trials before giving up. Near a minimum the solver's error outweighs any gain."""

@@ -13,13 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mprk_jax.backends.lapack import one_by_one
-from mprk_jax.core.tracing import select
-from mprk_jax.core.vector import Flag
+from mprk_jax.core.arrays import select
+from mprk_jax.core.types import Flag, Integer
 from mprk_jax.fitting.local import Local, resolution
 from mprk_jax.fitting.methods import MAX_JACOBIAN, Search
 from mprk_jax.fitting.objective import Evaluation
 from mprk_jax.fitting.space import Point, Space
-from mprk_jax.integrate.status import Integer
 
 KRYLOV = 32
 """With too many parameters to probe each, the size of the Krylov space that is probed."""

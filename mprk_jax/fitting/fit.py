@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import is_concrete
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
 from mprk_jax.fitting.methods import MAX_JACOBIAN

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.api.solution import Solution
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.tracing import is_concrete
 
 TIME = ("time", "Time", "t")
 

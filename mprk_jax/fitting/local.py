@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mprk_jax.backends.lapack import one_by_one
-from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.core.types import Flag, Scalar
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
 

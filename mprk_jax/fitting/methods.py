@@ -10,12 +10,11 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from mprk_jax.core.tracing import select
-from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.core.arrays import select
+from mprk_jax.core.types import Flag, Integer, Scalar
 from mprk_jax.fitting.local import Local, svd
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
-from mprk_jax.integrate.status import Integer
 
 MAX_JACOBIAN = 256
 """Up to this many parameters, the default is Gauss-Newton and there are standard errors."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from mprk_jax.api.solution import Solution
 from mprk_jax.core.inputs import require
-from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.core.types import Flag, Scalar
 from mprk_jax.fitting.labels import Labels, read
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Point, Space, as_arrays, flatten, spread

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.core.types import Flag, Integer, Scalar
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.profile import Optimum, Profile, profiles
 from mprk_jax.fitting.space import flatten, names_of
-from mprk_jax.integrate.status import Integer
 
 
 class Starts(eqx.Module):

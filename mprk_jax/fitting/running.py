@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from mprk_jax.backends.choice import backend, chosen_backend
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.tracing import is_concrete
 from mprk_jax.fitting.descent import State, descend
 from mprk_jax.fitting.objective import AbstractObjective
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.tracing import is_concrete
 from mprk_jax.fitting.labels import as_mapping
 
 Point = Float[Array, " parameters"]

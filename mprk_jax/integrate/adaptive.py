@@ -1,209 +1,128 @@
-"""Step sizes chosen by a PI controller on the scheme's error estimate."""
+"""Step sizes chosen by a PI controller (Gustafsson 1991) on the scheme's error estimate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import if_needed, once, resolution, select
-from mprk_jax.core.vector import Flag, Scalar, Vec
-from mprk_jax.integrate import scales
-from mprk_jax.integrate.control import AbstractController, Sharpen, Tolerance, Trial, entries
+from mprk_jax.core.arrays import if_needed, resolution, select
+from mprk_jax.core.types import Flag, Scalar, Species
+from mprk_jax.integrate.control import AbstractController, Attempt, ErrorScale, Verdict
 from mprk_jax.integrate.features import next_feature
-from mprk_jax.integrate.ivp import IVP, Point, Span
-from mprk_jax.integrate.status import Integer, Status
-from mprk_jax.linalg.table import take
-from mprk_jax.systems.patankar import floor_for, trace_of
+from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.tolerances import Seen, Tolerances, is_shortest, least_error
 
-SAFETY, MAX_GROWTH, MAX_CUT = 0.8, 10.0, 0.1
+SAFETY = 0.8
+"""A step aims this far below the size that its error allows, so that few are rejected."""
+
+MIN_FACTOR, MAX_FACTOR = 0.1, 10.0
+"""How far one step may change the size. The error's order holds only near the last one."""
+
 PRESENT, PAST = 0.9, 0.15
-"""The exponents of this step's error and of the last one's, times the order."""
+"""The exponents of this step's error ratio and of the last one's, times the order."""
 
-FINEST = 1e-4
-"""In the pilot, no trace species can force a step below this part of the time since a stop."""
+LEAST_RATIO = 1e-12
+"""It keeps the logarithm finite, and is small enough to ask for `MAX_FACTOR` at any order."""
+
+LEAST_PAST = -9.0
+"""The least logarithm of a ratio that is remembered: 1e-4, as in Hairer's DOPRI5. An error of
+nothing would otherwise hold back the step after it."""
+
+FIRST_CHANGE = 0.01
+"""A first step changes the state by this part of itself (Hairer, Nørsett and Wanner, II.4)."""
+
+FIRST_PARTS = 1e-24, 1e-3
+"""The least and the most of the time to the next stop that a first step takes."""
+
+FIRST_FROM_NOTHING = 1e-6
+"""That part if every species is empty, or the step itself if there is no span either."""
 
 
 class Memory(NamedTuple):
     dt: Scalar
-    log_error: Float[Array, ""]
-    steps: Integer
-    peak: Vec
+    """The size wanted for the next step."""
+    log_ratio: Scalar
+    """Of the last accepted step."""
     feature: Scalar | None
-    survey: scales.Survey | None
-    beside: Any
+    seen: Seen
 
 
-class Adaptive(AbstractController):
-    """Keeps each species' error estimate below `atol + rtol * y`.
+class Adaptive(AbstractController[Memory]):
+    """Keeps the error within the `tolerances`. A step also ends at each of the `features`."""
 
-    Without `atol`, it needs `floors`. A step also ends at each of the `features`.
-    """
-
-    rtol: Scalar
-    atol: Float[Array, "*n"] | None
+    tolerances: Tolerances
     max_dt: Scalar | None
-    floors: scales.Floors | None = None
     features: Float[Array, " cells"] | None = None
 
-    def start(self, ivp: IVP, point: Point, beside: Any) -> Memory:
-        y, survey = entries(point.y), None
-        peak = y.map(abs)
-        if self.floors is not None:  # What is made from the start has lived, however little.
-            flow = ivp.flow(point)
-            made = entries(flow.net(flow.rates_at(point.t, point.y)).with_tally(point.y.tally))
-            least = jnp.finfo(point.t.dtype).tiny
-            peak = peak.map(lambda y, f: jnp.where((y == 0) & (f > 0), least, y), made)
-            survey = scales.start_survey(y)
+    def start(self, ivp: IVP, point: Point) -> Memory:
         feature = None if self.features is None else self.features.min()
-        dt = self._first_step(ivp, point, y.map(abs).max())
-        return Memory(dt, jnp.zeros((), jnp.float32), jnp.int32(0), peak, feature, survey, beside)
+        dt = self._first_step(ivp, point, abs(point.y).max())
+        return Memory(dt, jnp.zeros_like(dt), feature, self.tolerances.start(ivp, point))
 
     def longest(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
         return memory.dt if self.max_dt is None else jnp.minimum(memory.dt, self.max_dt)
 
-    def target(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
+    def aim(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
         t = point.t + jnp.maximum(self.longest(ivp, point, memory), resolution(point.t))
-        t = t if memory.feature is None else jnp.minimum(t, memory.feature)
-        t, stop = jax.lax.stop_gradient(t), ivp.window(point)[1]
-        return jnp.where(t < stop, t, stop)
+        return t if memory.feature is None else jnp.minimum(t, memory.feature)
+
+    def end_time(self, ivp: IVP, point: Point, aim: Scalar) -> Scalar:
+        stop = ivp.window(point)[1]
+        return jnp.where(aim < stop, jax.lax.stop_gradient(aim), stop)
+
+    def error_scale(self, ivp: IVP, attempt: Attempt, memory: Memory) -> ErrorScale:
+        return self.tolerances.scale(ivp, attempt, memory.seen)
 
     def judge(
-        self,
-        ivp: IVP,
-        point: Point,
-        memory: Memory,
-        span: Span,
-        trial: Trial,
-        spared: Vec | None,
-        sharpen: Sharpen,
-    ) -> tuple[Flag, Memory, Integer]:
-        assert trial.error is not None
-        old, new, dt = trial.before.map(abs), trial.after.map(abs), span.end - span.start
-        error = trial.error.map(lambda e: jnp.where(abs(e) < jnp.inf, abs(e), jnp.inf))
-        if spared is not None:
-            error = error.map(lambda e, spared: jnp.where(spared & (e < jnp.inf), 0, e), spared)
-        level, peak = old.map(jnp.maximum, new), memory.peak.map(jnp.maximum, old)
-        # Below this, rounding could undo a cut and repeat the step for ever.
-        shortest = dt <= 4 * resolution(point.t)
-        top, size = _species(ivp, peak).max(), _species(ivp, new).max()
-        # A state of zeros has no scale. The first attempt to leave it gives one.
-        top = jnp.where((top <= jnp.finfo(dt.dtype).tiny) & (size < jnp.inf), size, top)
-        rtol, floors = self._floors(ivp, point, top)
-        if self.floors is not None:  # A trace may vanish faster than time can resolve.
-            floors = scales.fine_floors(self.floors, floors, peak, top, memory.steps)
-            floors = floors.map(lambda floor: jnp.where(shortest, top, floor))
-        least = trace_of(floor_for(point.y)) / rtol
-        floors = floors.map(lambda floor: jnp.maximum(floor, least))
-        tolerance = Tolerance(rtol, level + floors, peak.map(jnp.maximum, new) + floors)
-        ratio = error.map(_ratio, tolerance.level).max() / rtol
-        other, beside = sharpen(tolerance, memory.beside)
-
-        survey = memory.survey
-        if self.floors is not None and survey is not None:
-            followed, age = scales.depths(top)[1], span.end - ivp.window(point)[0]
-            slope = entries(ivp.slope(point))
-
-            def relative(error: Array, a: Array, b: Array, slope: Array) -> Array:
-                """A leap from almost nothing is let pass, unless it may be growth gone wrong."""
-                grows = (dt * abs(slope) > 0.5 * a) & (dt * abs(slope) < 8 * a)
-                ratio = _ratio(error, jnp.maximum(a, b) + followed) / rtol
-                return jnp.where((a > 1e-6 * b) | grows, ratio, 0)
-
-            own = error.map(relative, old, new, slope)
-            deep = own.map(lambda r, strikes: jnp.where(strikes > 30, 0, r), survey.strikes).max()
-            finest = jnp.maximum(FINEST * age, 8 * resolution(point.t))
-            other = jnp.where(
-                self.floors.pilot, jnp.minimum(deep, (0.5 * dt / finest) ** ivp.scheme.order), other
-            )
-            strikes = survey.strikes.map(
-                lambda s, r: jnp.where(r > 1, s + 1, jnp.maximum(s - 1, 0)), own
-            )
-            times = ivp.window(point)[0], span.start, span.end, ivp.stops[-1]
-            survey = survey._replace(strikes=strikes)
-            survey = scales.observe(survey, old, new, slope, times, top)
-        ratio = once(jnp.maximum(ratio, other))
+        self, ivp: IVP, attempt: Attempt, memory: Memory, scale: ErrorScale | None, carried: Scalar
+    ) -> Verdict[Memory]:
+        """The error against its tolerance; accept or not; the next size."""
+        assert scale is not None
+        ratio, seen = self.tolerances.ratio(ivp, attempt, memory.seen, scale, carried)
         accept = ratio <= 1
+        log_ratio = jnp.log(jnp.maximum(ratio, LEAST_RATIO))
+        dt = self._next_size(ivp, attempt, memory, log_ratio, accept)
 
-        # float32 is ample for a step size, and XLA vectorises its logarithm.
-        log_error = jnp.log(jnp.maximum(ratio.astype(jnp.float32), 1e-12))
-        past = jnp.where(accept, memory.log_error, 0)
-        factor = SAFETY * jnp.exp((PAST * past - PRESENT * log_error) / ivp.scheme.order)
-        factor = jnp.where(factor > MAX_CUT, jnp.minimum(factor, MAX_GROWTH), MAX_CUT)
-        wanted = dt * factor.astype(dt.dtype)
-        if memory.feature is not None or point.log is not None:  # These cut a step short.
-            wanted = jnp.where(
-                (factor == MAX_GROWTH) & (dt < memory.dt), jnp.maximum(wanted, memory.dt), wanted
-            )
-        seen = jnp.maximum(log_error, -9.0), memory.steps + 1, peak.map(jnp.maximum, new)
-        after = Memory(wanted, *seen, memory.feature, survey, beside)
+        accepted = Memory(dt, jnp.maximum(log_ratio, LEAST_PAST), memory.feature, seen)
+        finite = jnp.all(abs(ivp.species(attempt.y)) < jnp.inf)
+        failure = Status.STEP_TOO_SMALL.where(finite, Status.NOT_FINITE)
+        status = Status.SUCCESS.where(accept | ~is_shortest(attempt), failure)
+        return Verdict(accept, select(accept, accepted, memory._replace(dt=dt)), status)
 
-        cause = jnp.where(
-            size < jnp.inf, jnp.int32(Status.STEP_TOO_SMALL), jnp.int32(Status.NOT_FINITE)
-        )
-        status = jnp.where(~accept & shortest, cause, jnp.int32(Status.SUCCESS))
-        return accept, select(accept, after, memory._replace(dt=wanted)), status
+    def _next_size(
+        self, ivp: IVP, attempt: Attempt, memory: Memory, log_ratio: Scalar, accept: Flag
+    ) -> Scalar:
+        past = jnp.where(accept, memory.log_ratio, 0)
+        factor = SAFETY * jnp.exp((PAST * past - PRESENT * log_ratio) / ivp.scheme.order)
+        factor = jnp.where(factor > MIN_FACTOR, jnp.minimum(factor, MAX_FACTOR), MIN_FACTOR)
+        dt = attempt.dt * factor
+        if memory.feature is None and ivp.events is None:
+            return dt
+        # A step that a feature or an event cut short says nothing against the size before it.
+        cut_short = (factor == MAX_FACTOR) & (attempt.dt < memory.dt)
+        return jnp.where(cut_short, jnp.maximum(dt, memory.dt), dt)
 
-    def arrive(
-        self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar | None
-    ) -> Memory:
-        dt = memory.dt if longest is None else jnp.minimum(memory.dt, longest)
+    def lowest(self, ivp: IVP, memory: Memory) -> Species | None:
+        return self.tolerances.lowest(ivp, memory.seen)
+
+    def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
+        dt = jnp.minimum(memory.dt, longest)
         if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
-            top = jnp.maximum(_species(ivp, memory.peak).max(), end.y.max())
+            top = jnp.maximum(ivp.species(memory.seen.peak), ivp.species(end.y)).max()
             dt = if_needed(end.leg != point.leg, lambda: self._first_step(ivp, end, top), dt)
         if self.features is not None and memory.feature is not None:
             memory = memory._replace(feature=next_feature(self.features, end.t, memory.feature))
         return memory._replace(dt=dt)
 
-    def adjust(self, memory: Memory, point: Point, ivp: IVP) -> Point:
-        if self.floors is None:
-            return point
-        peak = _species(ivp, memory.peak)
-        level = jnp.where(self.floors.holds, scales.depths(peak.max())[0], -jnp.inf)
-        held = point.y.map(lambda y, peak: jnp.where((peak > 0) & (y < level), level, y), peak)
-        return point._replace(
-            y=ivp.equations.graph.except_free(held, point.y).with_tally(point.y.tally)
-        )
-
-    def _floors(self, ivp: IVP, point: Point, top: Scalar) -> tuple[Scalar, Vec]:
-        """The `rtol` of this pass, and what `atol / rtol` is for each entry without a pilot."""
-        y = point.y.with_tally(None)
-        if self.floors is not None:
-            rtol = jnp.where(
-                self.floors.pilot, jnp.maximum(scales.PILOT_RTOL, self.rtol), self.rtol
-            )
-            floors = scales.coarse_floors(Vec.of(ivp.y0, y.unrolled), top)
-        else:
-            assert self.atol is not None
-            rtol, atol = self.rtol, jnp.broadcast_to(self.atol, ivp.y0.shape)
-            floors = Vec.of(atol / rtol, y.unrolled)
-        tally = point.y.tally
-        return rtol, entries(
-            floors.with_tally(tally and tally.map(lambda x: jnp.full_like(x, floors.max())))
-        )
-
     def _first_step(self, ivp: IVP, point: Point, top: Scalar) -> Scalar:
-        """A hundredth of the time in which the state changes by its own size."""
-        least = trace_of(floor_for(point.y))
-        floors = _species(ivp, self._floors(ivp, point, top)[1])
-        speed = (
-            ivp.slope(point)
-            .map(lambda f, y, floor: abs(f) / (abs(y) + floor + least), point.y, floors)
-            .max()
-        )
+        y, slope = abs(ivp.species(point.y)), abs(ivp.species(ivp.slope(point)))
+        speed = jnp.max(slope / (y + self.tolerances.rough_floors(ivp, top) + least_error(y)))
         span = ivp.window(point)[1] - point.t
-        dt = jnp.minimum(0.01 / speed, 1e-3 * span)
-        if ivp.rest is not None:  # The span says nothing.
-            return jnp.where(top > 0, dt, 1e-6)
-        return jnp.where(point.y.map(abs).max() > 0, jnp.maximum(dt, 1e-24 * span), 1e-6 * span)
-
-
-def _species(ivp: IVP, values: Vec) -> Vec:
-    """The entries that are not of the tally."""
-    return take(values, np.arange(len(ivp.y0)))
-
-
-def _ratio(error: Array, level: Array) -> Array:
-    ratio = error / level
-    return jnp.where(ratio < jnp.inf, ratio, jnp.inf)
+        dt = jnp.minimum(FIRST_CHANGE / speed, FIRST_PARTS[1] * span)
+        if ivp.rest is not None:
+            return jnp.where(top > 0, dt, FIRST_FROM_NOTHING)
+        return jnp.where(
+            y.max() > 0, jnp.maximum(dt, FIRST_PARTS[0] * span), FIRST_FROM_NOTHING * span
+        )

@@ -1,72 +1,75 @@
 """What the stepping loop asks of whatever chooses its steps."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+from jaxtyping import Array
 
-from mprk_jax.core.vector import Flag, Scalar, Vec
-from mprk_jax.integrate.ivp import IVP, Point, Span
-from mprk_jax.integrate.status import Integer
-from mprk_jax.linalg.table import concatenate
+from mprk_jax.core.types import Flag, Integer, Scalar, Species, State
+from mprk_jax.integrate.ivp import IVP, Point
 
-
-def entries(y: Vec) -> Vec:
-    """A state and its tally as one vector."""
-    return y if y.tally is None else concatenate(y, y.tally)
+Memory = TypeVar("Memory")
 
 
-class Trial(NamedTuple):
-    """The `entries` at both ends of a step, and their error estimate."""
+class Attempt(NamedTuple):
+    """A step from `point` to the state `y` at time `t`, with its error estimate."""
 
-    before: Vec
-    after: Vec
-    error: Vec | None
+    point: Point
+    t: Scalar
+    y: State
+    error: State | None
+
+    @property
+    def dt(self) -> Scalar:
+        return self.t - self.point.t
 
 
-class Tolerance(NamedTuple):
-    """Each entry is held to `rtol` times its `level` now. Its `peak` is the highest so far."""
+class ErrorScale(NamedTuple):
+    """Each entry's error is held to `rtol` times its `level`. Its `peak` is the highest level."""
 
     rtol: Scalar
-    level: Vec
-    peak: Vec
+    level: State
+    peak: State
+    top: Scalar
+    """The largest amount so far."""
 
 
-Sharpen = Callable[[Tolerance, Any], tuple[Scalar, Any]]
-"""The error ratio of whatever is carried beside the state, and what it remembers."""
+class Verdict(NamedTuple, Generic[Memory]):
+    accept: Flag
+    memory: Memory
+    status: Integer
+    """A failure, if no step can follow."""
 
 
-class AbstractController(eqx.Module):
+class AbstractController(eqx.Module, Generic[Memory]):
     """It chooses the steps. Its memory is a pytree, which the loop carries."""
 
     @abc.abstractmethod
-    def start(self, ivp: IVP, point: Point, beside: Any) -> Any:
-        """The first memory. `beside` is that of the `Sharpen`."""
+    def start(self, ivp: IVP, point: Point) -> Memory: ...
 
     @abc.abstractmethod
-    def target(self, ivp: IVP, point: Point, memory: Any) -> Scalar:
-        """Where the next step is to end."""
+    def aim(self, ivp: IVP, point: Point, memory: Memory) -> Array:
+        """The choice of the next step. It has no derivative."""
+
+    @abc.abstractmethod
+    def end_time(self, ivp: IVP, point: Point, aim: Array) -> Scalar:
+        """Where the step with that `aim` ends. This is differentiated."""
+
+    def error_scale(self, ivp: IVP, attempt: Attempt, memory: Memory) -> ErrorScale | None:
+        """What errors are measured against, if they are."""
+        return None
 
     @abc.abstractmethod
     def judge(
-        self,
-        ivp: IVP,
-        point: Point,
-        memory: Any,
-        span: Span,
-        trial: Trial,
-        spared: Vec | None,
-        sharpen: Sharpen,
-    ) -> tuple[Flag, Any, Integer]:
-        """Whether to accept a step, the new memory, and a status. `spared` errors do not count."""
+        self, ivp: IVP, attempt: Attempt, memory: Memory, scale: ErrorScale | None, carried: Scalar
+    ) -> Verdict[Memory]:
+        """`carried` is the error ratio of the sensitivities, if there are any."""
+
+    def lowest(self, ivp: IVP, memory: Memory) -> Species | None:
+        """The levels to which species are raised after a step, if they are."""
+        return None
 
     @abc.abstractmethod
-    def arrive(
-        self, ivp: IVP, point: Point, end: Point, memory: Any, longest: Scalar | None
-    ) -> Any:
+    def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
         """The memory once a step from `point` is accepted. The next should be at most `longest`."""
-
-    def adjust(self, memory: Any, point: Point, ivp: IVP) -> Point:
-        """The point from which to go on."""
-        return point

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.program import Traced
-from mprk_jax.core.tracing import any_member
-from mprk_jax.core.vector import Flag, Scalar, Vec
-from mprk_jax.integrate.status import Integer
-from mprk_jax.systems.base import AbstractSystem, RateFunction, State, call, trace_flat
+from mprk_jax.core.arrays import first_of, if_needed
+from mprk_jax.core.types import Flag, Integer, Scalar, Species, State
+from mprk_jax.systems.base import AbstractSystem, RateFunction, call, trace_flat
+from mprk_jax.systems.program import Traced
 
 LOGGED = 64
 """How many of each event's times are kept."""
@@ -87,7 +86,7 @@ class EventLog(NamedTuple):
     """Those that are triggered, and fire in the steps of size zero that follow."""
     band: Float[Array, " events"]
     """A condition within this of zero is still on the root at which it fired."""
-    triggered: tuple[State | None, ...]
+    triggered: tuple[Species | None, ...]
 
 
 class Crossing(NamedTuple):
@@ -95,7 +94,7 @@ class Crossing(NamedTuple):
 
     found: Flag
     t: Scalar
-    y: Vec
+    y: State
     which: Integer
     """The condition that sets the time."""
     hit: Bool[Array, " conditions"]
@@ -123,10 +122,10 @@ class Events(eqx.Module):
         self.directions = tuple(e.direction for e in events)
         self.latched = tuple(isinstance(e, LatchedEvent) for e in events)
 
-    def conditions(self, t: Scalar, y: Vec) -> Float[Array, " events"]:
-        return self.condition(t, y.array)[0]
+    def conditions(self, t: Scalar, y: Species) -> Float[Array, " events"]:
+        return self.condition(t, y)[0]
 
-    def start(self, y0: State) -> EventLog:
+    def start(self, y0: Species) -> EventLog:
         zeros = jnp.zeros(len(self.directions), y0.dtype)
         times = jnp.full((len(zeros), LOGGED), jnp.nan, y0.dtype)
         triggered = tuple(y0 if latched else None for latched in self.latched)
@@ -138,32 +137,31 @@ class Events(eqx.Module):
         return (sides != 0) & (directions * sides <= 0)
 
     def fire(
-        self, log: EventLog, crossing: Crossing, t: Scalar, undosed: Vec, y: Vec
-    ) -> tuple[Vec, EventLog, Flag]:
+        self, log: EventLog, crossing: Crossing, t: Scalar, undosed: Species, y: Species
+    ) -> tuple[Species, EventLog, Flag]:
         """Fire the first event that is due. Return the state, the log, and whether that is all."""
         count = len(self.directions)
         hit, before = crossing.hit[:count], self.conditions(t, undosed)
         due = log.pending | hit
-        first = due & (np.arange(count, dtype=np.int32) == jnp.argmax(due).astype(jnp.int32))
+        first = due & (np.arange(count, dtype=np.int32) == first_of(due))
         triggered = _latch(log.triggered, hit, undosed)
 
-        def update() -> tuple[State, Array]:
-            state = y.array
+        def update() -> tuple[Species, Array]:
+            state = y
             for i, (function, old) in enumerate(zip(self.updates, triggered, strict=True)):
                 if function is not None:
-                    both = jnp.concatenate([y.array, y.array if old is None else old])
+                    both = jnp.concatenate([y, y if old is None else old])
                     state = jnp.where(first[i], function(t, both)[0], state)
             slot = (
                 jnp.where(first, log.counts, -1)[:, None] == np.arange(LOGGED, dtype=np.int32)[None]
             )
             return state, jnp.where(slot, t, log.times)
 
-        state, times = jax.lax.cond(any_member(due), update, lambda: (y.array, log.times))
-        y = Vec.of(state, y.unrolled).with_tally(y.tally)
+        y, times = if_needed(due.any(), update, (y, log.times))
         after = self.conditions(t, y)
         sides = jnp.where(before == 0, -crossing.sides[:count], jnp.sign(before))
         carried = self.allow(sides) & (sides * after <= 0) & (after != before) & ~due
-        carried &= jnp.any(state != undosed.array)
+        carried &= jnp.any(y != undosed)
         band = jnp.where(hit, crossing.band[:count], log.band)
         band = jax.lax.stop_gradient(jnp.where(abs(after) <= band, band, 0))
         ending = np.array([function is None for function in self.updates])
@@ -175,5 +173,7 @@ class Events(eqx.Module):
         )
 
 
-def _latch(states: tuple[State | None, ...], now: Array, y: Vec) -> tuple[State | None, ...]:
-    return tuple(None if x is None else jnp.where(now[i], y.array, x) for i, x in enumerate(states))
+def _latch(
+    states: tuple[Species | None, ...], now: Array, y: Species
+) -> tuple[Species | None, ...]:
+    return tuple(None if x is None else jnp.where(now[i], y, x) for i, x in enumerate(states))

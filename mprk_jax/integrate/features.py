@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.program import Program, Traced
-from mprk_jax.core.tracing import if_needed
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.arrays import if_needed
+from mprk_jax.core.types import Scalar
 from mprk_jax.integrate.ivp import IVP
 from mprk_jax.systems.laws import TracedLaw
+from mprk_jax.systems.program import Program, Traced
 from mprk_jax.systems.switches import find_switches
 
 CELLS = 2048

@@ -1,18 +1,18 @@
 """Step times that are known in advance."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.vector import Flag, Scalar, Vec
-from mprk_jax.integrate.control import AbstractController, Sharpen, Trial
-from mprk_jax.integrate.ivp import IVP, Point, Span, pick
-from mprk_jax.integrate.status import Integer, Status
+from mprk_jax.core.arrays import pick
+from mprk_jax.core.types import Integer, Scalar
+from mprk_jax.integrate.control import AbstractController, Attempt, ErrorScale, Verdict
+from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.integrate.status import Status
 
 
-class AbstractGrid(AbstractController):
+class AbstractGrid(AbstractController[Integer]):
     """A controller whose memory is the index of the next time on a grid.
 
     A stop is one more step time, unless it lies on the grid to within rounding.
@@ -21,36 +21,28 @@ class AbstractGrid(AbstractController):
     @abc.abstractmethod
     def time(self, ivp: IVP, index: Integer) -> Scalar: ...
 
-    def start(self, ivp: IVP, point: Point, beside: Any) -> Integer:
+    def start(self, ivp: IVP, point: Point) -> Integer:
         return jnp.zeros_like(point.t, jnp.int32)
 
     def slack(self, ivp: IVP, t: Scalar) -> Scalar:
         """How near to the time `t` of a stop a time on the grid counts as the same."""
         return 2 * jnp.finfo(t.dtype).eps * (2 * abs(ivp.origin) + abs(t))
 
-    def target(self, ivp: IVP, point: Point, index: Any) -> Scalar:
+    def aim(self, ivp: IVP, point: Point, index: Integer) -> Integer:
+        return index
+
+    def end_time(self, ivp: IVP, point: Point, index: Integer) -> Scalar:
         time, stop = self.time(ivp, index), ivp.window(point)[1]
         return jnp.where(time < stop - self.slack(ivp, stop), time, stop)
 
     def judge(
-        self,
-        ivp: IVP,
-        point: Point,
-        index: Any,
-        span: Span,
-        trial: Trial,
-        spared: Vec | None,
-        sharpen: Sharpen,
-    ) -> tuple[Flag, Integer, Integer]:
-        finite = jnp.isfinite(trial.after.sum())
-        return (
-            finite,
-            index,
-            jnp.where(finite, jnp.int32(Status.SUCCESS), jnp.int32(Status.NOT_FINITE)),
-        )
+        self, ivp: IVP, attempt: Attempt, index: Integer, scale: ErrorScale | None, carried: Scalar
+    ) -> Verdict[Integer]:
+        finite = jnp.isfinite(attempt.y.sum())
+        return Verdict(finite, index, Status.SUCCESS.where(finite, Status.NOT_FINITE))
 
     def arrive(
-        self, ivp: IVP, point: Point, end: Point, index: Any, longest: Scalar | None
+        self, ivp: IVP, point: Point, end: Point, index: Integer, longest: Scalar
     ) -> Integer:
         return index + (self.time(ivp, index) <= end.t + self.slack(ivp, end.t)).astype(jnp.int32)
 
@@ -69,7 +61,7 @@ class Listed(AbstractGrid):
 
     times: Float[Array, " steps"]
 
-    def start(self, ivp: IVP, point: Point, beside: Any) -> Integer:
+    def start(self, ivp: IVP, point: Point) -> Integer:
         return jnp.sum(self.times - ivp.origin <= point.t, dtype=jnp.int32)
 
     def time(self, ivp: IVP, index: Integer) -> Scalar:

@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.backends.lanes import map_lanes
-from mprk_jax.core.vector import Scalar, Vec
-from mprk_jax.integrate.ivp import Point, Span
-from mprk_jax.integrate.loop import Integration
+from mprk_jax.backends.lanes import map_columns
+from mprk_jax.core.types import PyTree, Scalar, Species, Times
+from mprk_jax.integrate.ivp import IVP, Point, Span
 from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.stepper import Integration
+
+CHUNK = 2**12
+"""About this many values are read together."""
 
 
 class History(NamedTuple):
@@ -24,34 +27,38 @@ class History(NamedTuple):
     y: Float[Array, "rows n"]
     leg: Int[Array, " rows"] | None
     live: Bool[Array, " rows"] | None
+    memory: PyTree
 
     @staticmethod
-    def of(point: Point) -> "History":
-        return History(point.t, point.y.array, point.leg, point.live)
+    def of(ivp: IVP, point: Point) -> "History":
+        return History(point.t, ivp.species(point.y), point.leg, point.live, point.memory)
+
+    @staticmethod
+    def start(job: Integration, point: Point) -> "History":
+        first = History.of(job.ivp, point)
+        rows = jax.tree.map(lambda x: jnp.broadcast_to(x[None], (job.capacity, *x.shape)), first)
+        return rows._replace(t=jnp.where(jnp.arange(job.capacity) > 0, jnp.inf, rows.t))
 
 
-def read_history(
-    job: Integration, history: History, times: Float[Array, " times"]
-) -> Float[Array, "times n"]:
+def read_history(job: Integration, history: History, times: Times) -> Float[Array, "times n"]:
     """The solution at `times`, or NaN at those that were not reached."""
     ivp = dataclasses.replace(job.ivp, tally=False)
 
-    def at(_: None, row: tuple[Scalar, History, Scalar]) -> tuple[None, Array]:
+    def at(_: None, row: tuple[Scalar, History, Scalar]) -> tuple[None, Species]:
         t, start, end = row
-        point = Point(start.t, Vec.of(start.y, ivp.equations.graph.unrolled), start.leg, start.live)
+        point = Point(start.t, start.y, start.leg, start.live, memory=start.memory)
         inside = (point.t < t) & (end < jnp.inf)
         end = jnp.where(inside, end, point.t)
-        value = ivp.within(Span(point.t, end, ivp.step(point, end).curve), t, inside).array
+        value = ivp.within(Span(point.t, end, ivp.step(point, end)[0].curve), t, inside)
         known = (inside | (t == point.t)) & (job.status == Status.SUCCESS)
         return None, jnp.where(known, jnp.where(inside, value, start.y), jnp.nan)
 
-    def read(times: Array) -> Array:
+    def read(times: Times) -> Float[Array, "times n"]:
         rows = jnp.maximum(jnp.searchsorted(history.t, times, side="right") - 1, 0)
         ends = history.t.at[rows + 1].get(mode="fill", fill_value=jnp.inf)
-        return map_lanes(at, None, (times, jax.tree.map(lambda x: x[rows].T, history), ends))[1].T
+        starts = jax.tree.map(lambda x: jnp.moveaxis(x[rows], 0, -1), history)
+        return map_columns(at, None, (times, starts, ends))[1].T
 
-    chunk = max(1, min(len(times), 2**12 // len(ivp.y0)))
-    values = jax.lax.map(
-        read, jnp.pad(times, (0, -len(times) % chunk), mode="edge").reshape(-1, chunk)
-    )
-    return values.reshape(-1, values.shape[-1])[: len(times)]
+    chunk = max(1, min(len(times), CHUNK // len(ivp.y0)))
+    padded = jnp.pad(times, (0, -len(times) % chunk), mode="edge")
+    return jax.lax.map(read, padded.reshape(-1, chunk)).reshape(len(padded), -1)[: len(times)]

@@ -4,18 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import select
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.arrays import pick, select
+from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State
 from mprk_jax.integrate.events import Crossing, EventLog, Events
 from mprk_jax.integrate.rest import Rest
-from mprk_jax.integrate.status import Integer
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update
-from mprk_jax.systems.base import State
 from mprk_jax.systems.flow import Clock, Equations, Flow
 from mprk_jax.systems.laws import TracedLaw
 
@@ -24,7 +21,7 @@ class Point(NamedTuple):
     """A state between two steps. What a problem has no use for is `None`."""
 
     t: Scalar
-    y: Vec
+    y: State
     leg: Integer | None = None
     """The number of stops passed."""
     live: Flag | None = None
@@ -32,6 +29,8 @@ class Point(NamedTuple):
     log: EventLog | None = None
     done: Flag | None = None
     """Whether an event, or a state of rest, has ended the solve."""
+    memory: PyTree = None
+    """What the scheme carries from step to step."""
 
 
 class Span(NamedTuple):
@@ -40,11 +39,6 @@ class Span(NamedTuple):
     start: Scalar
     end: Scalar
     curve: AbstractCurve
-
-
-def pick(rows: Array, index: Integer) -> Array:
-    """One row. An index out of range reads the nearest."""
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 class IVP(eqx.Module):
@@ -56,7 +50,7 @@ class IVP(eqx.Module):
 
     scheme: AbstractScheme = eqx.field(static=True)
     equations: Equations
-    y0: State
+    y0: Species
     origin: Scalar
     stops: Float[Array, " stops"]
     jumps: Float[Array, "stops-2 n"] | None
@@ -68,20 +62,28 @@ class IVP(eqx.Module):
     def has_conditions(self) -> bool:
         return self.events is not None or self.equations.law.has_switches
 
+    @property
+    def event_count(self) -> int:
+        return 0 if self.events is None else len(self.events.directions)
+
+    def species(self, y: State) -> Species:
+        return self.equations.graph.species(y)
+
+    def first_state(self) -> State:
+        return jnp.pad(self.y0, (0, self.equations.graph.rates)) if self.tally else self.y0
+
     def start(self) -> Point:
-        graph, t = self.equations.graph, self.stops[0]
-        y, no = Vec.of(self.y0, graph.unrolled), jnp.zeros((), bool)
-        if self.tally:
-            y = y.with_tally(Vec.of(jnp.zeros(graph.rates, t.dtype), graph.unrolled))
+        t, y, no = self.stops[0], self.first_state(), jnp.zeros((), bool)
         leg = jnp.zeros((), jnp.int32) if len(self.stops) > 2 else None
         point = Point(t, y, leg, no if self.equations.law.has_switches else None)
+        point = point._replace(memory=self.scheme.first_memory(self.flow(point), t, y))
         if self.events is not None:
             return point._replace(log=self.events.start(self.y0), done=no)
         return point if self.rest is None else point._replace(done=self.is_at_rest(point))
 
     def is_at_rest(self, point: Point) -> Flag:
         assert self.rest is not None
-        return self.rest.holds(self.flow(point), point.t, point.y)
+        return self.rest.holds(self.flow(point), point.t, self.species(point.y))
 
     def window(self, point: Point) -> tuple[Scalar, Scalar]:
         """The stops before and after `point`."""
@@ -102,18 +104,23 @@ class IVP(eqx.Module):
         time = jnp.where(on_break, early, jnp.maximum(clock(point.t), self.origin + point.t))
         return dataclasses.replace(flow, law=flow.law.held(time, flow.lift(point.y), point.live))
 
-    def slope(self, point: Point) -> Vec:
+    def slope(self, point: Point) -> State:
         return self.flow(point).slope(point.t, point.y)
 
-    def conditions(self, flow: Flow, t: Scalar, y: Vec) -> Float[Array, " conditions"]:
+    def conditions(self, flow: Flow, t: Scalar, y: State) -> Float[Array, " conditions"]:
         """The events' conditions, and then the margins of the switches that `flow` holds."""
-        values = [] if self.events is None else [self.events.conditions(self.origin + t, y)]
+        values = (
+            []
+            if self.events is None
+            else [self.events.conditions(self.origin + t, self.species(y))]
+        )
         if isinstance(flow.law, TracedLaw) and flow.law.modes is not None:
             values.append(flow.law.margins(self.origin + t, flow.lift(y)))
         return jnp.concatenate(values)
 
-    def step(self, point: Point, t_next: Scalar) -> Update:
-        return self.scheme.advance(self.flow(point), point.t, point.y, t_next - point.t)
+    def step(self, point: Point, t_next: Scalar) -> tuple[Update, PyTree]:
+        flow, dt = self.flow(point), t_next - point.t
+        return self.scheme.advance_with(point.memory, flow, point.t, point.y, dt)
 
     def is_firing(self, point: Point) -> Flag:
         """Whether an event is still to fire at `point`."""
@@ -131,11 +138,11 @@ class IVP(eqx.Module):
             before |= self.is_firing(point) & (point.t <= t)
         return before if point.done is None else before & ~point.done
 
-    def cross(self, point: Point, span: Span, crossing: Crossing) -> tuple[Scalar, Vec]:
+    def cross(self, point: Point, span: Span, crossing: Crossing) -> tuple[Scalar, State]:
         """The time and the state at which a condition crosses zero."""
         return crossing.t, crossing.y
 
-    def arrive(self, point: Point, span: Span, y: Vec, crossing: Crossing | None) -> Point:
+    def arrive(self, point: Point, span: Span, y: State, crossing: Crossing | None) -> Point:
         """The point after a step from `point` that ended with `y`, unless it was cut short."""
         t, passed = span.end, self.passes_stop(point, span.end) & ~self.is_firing(point)
         if crossing is not None:
@@ -144,26 +151,28 @@ class IVP(eqx.Module):
         end = point._replace(
             t=t, y=y, leg=None if point.leg is None else point.leg + passed.astype(jnp.int32)
         )
+        graph = self.equations.graph
         if self.jumps is not None:
             assert point.leg is not None
-            jump = Vec.of(jnp.where(passed, pick(self.jumps, point.leg), 0), y.unrolled)
-            end = end._replace(y=(y + jump).with_tally(y.tally))
+            jump = jnp.where(passed, pick(self.jumps, point.leg), 0)
+            end = end._replace(y=graph.with_species(y, graph.species(y) + jump))
         if self.events is not None:
             assert point.log is not None and crossing is not None
-            after, log, done = self.events.fire(point.log, crossing, self.origin + t, y, end.y)
-            end = end._replace(y=after, log=log, done=done)
+            states = graph.species(y), graph.species(end.y)
+            after, log, done = self.events.fire(point.log, crossing, self.origin + t, *states)
+            end = end._replace(y=graph.with_species(y, after), log=log, done=done)
         return end if self.rest is None else end._replace(done=self.is_at_rest(end))
 
-    def output(self, point: Point, span: Span, t: Scalar) -> Vec:
+    def output(self, point: Point, span: Span, t: Scalar) -> State:
         """The solution at `t`: that of `point` if it is there, or else inside `span`."""
         inside = t < point.t
         return select(inside, self.within(span, t, inside), self.at(point, t))
 
-    def within(self, span: Span, t: Scalar, inside: Flag) -> Vec:
+    def within(self, span: Span, t: Scalar, inside: Flag) -> State:
         """The solution at `t`, if that is `inside` the step."""
         return span.curve(fraction(span, t, inside))
 
-    def at(self, point: Point, t: Scalar) -> Vec:
+    def at(self, point: Point, t: Scalar) -> State:
         """The solution at `t`, if that is the time of `point`."""
         return point.y
 

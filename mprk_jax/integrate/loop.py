@@ -1,205 +1,144 @@
 """One turn of the stepping loop: try a step, judge it, find a crossing in it, and arrive."""
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
-from mprk_jax.core.tracing import once, select, zeros_like
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.arrays import select
+from mprk_jax.core.types import Flag, Integer, PyTree, Scalar
 from mprk_jax.integrate import checks
-from mprk_jax.integrate.control import AbstractController, Tolerance, Trial, entries
-from mprk_jax.integrate.events import Crossing
-from mprk_jax.integrate.fixed import AbstractGrid
-from mprk_jax.integrate.ivp import IVP, Point, Span
+from mprk_jax.integrate.chatter import Streak
+from mprk_jax.integrate.control import AbstractController, Attempt, Verdict
+from mprk_jax.integrate.ivp import Point
 from mprk_jax.integrate.roots import find_crossing
-from mprk_jax.integrate.status import Integer, Status
-
-
-class Integration(eqx.Module):
-    """Everything that a solve depends on. Its times count from the origin of the `ivp`."""
-
-    ivp: IVP
-    controller: AbstractController
-    ts: Float[Array, " outputs"]
-    status: Integer
-    """What the checks of the inputs found."""
-    max_steps: int = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
-
-    @property
-    def capacity(self) -> int:
-        """The most points that a solve can pass through."""
-        return self.max_steps + len(self.ivp.stops)
-
-
-class Stepper(eqx.Module):
-    """It does the arithmetic, while the loop decides. A subclass may carry more than the values."""
-
-    job: Integration
-
-    def apply(self, function: Callable[..., tuple[Any, ...]], *carried: Any) -> tuple[Any, ...]:
-        return function(self.job, *carried)
-
-    def value(self, carried: Any) -> Any:
-        return carried
-
-    def beside(self) -> Any:
-        """The first memory of `sharpen`."""
-        return None
-
-    def sharpen(
-        self, trial: Any, dt: Scalar, tolerance: Tolerance, memory: Any
-    ) -> tuple[Scalar, Any]:
-        """The error ratio of what is carried beside the values."""
-        return jnp.zeros_like(dt), memory
+from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.stepper import (
+    Arrival,
+    Carried,
+    Integration,
+    Step,
+    Stepper,
+    arrive,
+    take_step,
+)
 
 
 class Counts(NamedTuple):
-    status: Integer
-    entry: Integer
-    """The species or the event that the status names."""
     accepted: Integer
     rejected: Integer
     points: Integer
     """Accepted steps, with those of size zero between equal stops."""
 
 
-class State(NamedTuple):
-    point: Any
-    span: Any
-    """The point, and the step that led to it, as the stepper carries them."""
+class Noticed(NamedTuple):
+    """What the accepted steps have shown, besides their errors."""
+
+    streak: Streak | None
+    overdrawn: Bool[Array, " n"]
+    stiff: Flag
+    sizes: PyTree
+    """Of the tangents that the stepper carries."""
+
+
+class Progress(NamedTuple):
+    """All that the loop carries."""
+
+    point: Carried[Point]
+    step: Carried[Step] | None
+    """The last step tried. Once an output time is passed, it is the one that holds it."""
     memory: Any
     counts: Counts
-    streak: checks.Streak | None
-    overdrawn: Vec
-    stiff: Flag
+    noticed: Noticed
+    status: Integer
+    entry: Integer
+    """The species or the event that the status names."""
 
 
-class Turn(NamedTuple):
-    """What was decided in one turn."""
+class Decisions(NamedTuple):
+    """What one turn decided."""
 
-    advanced: Flag
-    t_next: Scalar
-    crossing: Crossing | None
+    aim: Array
+    accept: Flag
+    arrival: Arrival
 
 
-def start(stepper: Stepper, controller: AbstractController) -> State:
-    def first(job: Integration) -> tuple[Point, Span]:
-        point = job.ivp.start()
-        curve = jax.eval_shape(lambda: job.ivp.step(point, point.t).curve)
-        return point, Span(
-            point.t, point.t, jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), curve)
-        )
-
-    carried, span = stepper.apply(first)
-    job, point, zero = stepper.job, stepper.value(carried), jnp.int32(0)
-    finite = job.ivp.slope(point).map(jnp.isfinite).all()
-    status = jnp.where(finite | (job.status != 0), job.status, jnp.int32(Status.NOT_FINITE))
-    return State(
-        carried,
-        span,
-        controller.start(job.ivp, point, stepper.beside()),
-        Counts(status, zero, zero, zero, zero),
-        checks.Streak.start(job.ivp, point.t) if job.ivp.has_conditions else None,
-        point.y.map(lambda y: jnp.zeros_like(y, bool)),
-        jnp.zeros((), bool),
+def start(stepper: Stepper, controller: AbstractController[Any]) -> Progress:
+    job, ivp, zero = stepper.job, stepper.job.ivp, jnp.int32(0)
+    carried = stepper.apply(lambda job: job.ivp.start())
+    point = stepper.value(carried)
+    finite = jnp.isfinite(ivp.species(ivp.slope(point))).all()
+    status = Status.NOT_FINITE.where(~finite & (job.status == Status.SUCCESS), job.status)
+    streak = Streak.start(ivp, point.t) if ivp.has_conditions else None
+    noticed = Noticed(
+        streak, jnp.zeros(len(ivp.y0), bool), jnp.zeros((), bool), stepper.first_sizes()
     )
+    memory = controller.start(ivp, point)
+    return Progress(carried, None, memory, Counts(zero, zero, zero), noticed, status, zero)
 
 
-def is_running(stepper: Stepper, state: State, t: Scalar) -> Flag:
-    before = stepper.job.ivp.is_before(stepper.value(state.point), t)
-    return (state.counts.status == Status.SUCCESS) & before
-
-
-def propose(
-    ivp: IVP, controller: AbstractController, point: Point, memory: Any, running: Flag
-) -> tuple[Span, Vec, Trial]:
-    """A step from `point`. It has size zero if the solve is not running, or an event is due."""
-    t_next = jnp.where(
-        running & ~ivp.is_firing(point), controller.target(ivp, point, memory), point.t
-    )
-    y, error, curve = ivp.step(point, t_next)
-    if error is not None and error.tally is None:
-        error = error.with_tally(zeros_like(y.tally))
-    return (
-        Span(point.t, t_next, curve),
-        y,
-        Trial(entries(point.y), entries(y), error and entries(error)),
-    )
+def is_running(stepper: Stepper, progress: Progress, t: Scalar) -> Flag:
+    before = stepper.job.ivp.is_before(stepper.value(progress.point), t)
+    return (progress.status == Status.SUCCESS) & before
 
 
 def turn(
-    stepper: Stepper, controller: AbstractController, state: State, running: Flag
-) -> tuple[State, Turn]:
-    job, ivp, counts, memory = stepper.job, stepper.job.ivp, state.counts, state.memory
-    fixed = isinstance(controller, AbstractGrid)
+    stepper: Stepper, controller: AbstractController[Any], old: Progress
+) -> tuple[Progress, Decisions]:
+    job, ivp, point = stepper.job, stepper.job.ivp, stepper.value(old.point)
 
-    def step(job: Integration, point: Point) -> tuple[Span, Vec, Trial]:
-        return propose(job.ivp, job.controller if fixed else controller, point, memory, running)
+    aim = controller.aim(ivp, point, old.memory)
+    carried_step = stepper.apply(functools.partial(take_step, aim), old.point)
+    step = stepper.value(carried_step)
+    (accept, memory, status), noticed = _judge(stepper, controller, old, carried_step)
 
-    carried_span, carried_y, trial = stepper.apply(step, state.point)
-    point, span, y = map(stepper.value, (state.point, carried_span, carried_y))
-    dt = span.end - span.start
-    overdrawn = checks.find_overdrawn(ivp, point, dt, y)
-    spared = overdrawn and entries(overdrawn.with_tally(y.tally and y.tally.map(lambda x: x != x)))
-    accept, memory, status = controller.judge(
-        ivp, point, memory, span, stepper.value(trial), spared,
-        lambda tolerance, beside: stepper.sharpen(trial, dt, tolerance, beside),
-    )  # fmt: skip
-    advance = once(running & accept)
-    crossing = find_crossing(ivp, point, span, y, advance) if ivp.has_conditions else None
+    crossing = find_crossing(ivp, point, step.span, step.y, accept) if ivp.has_conditions else None
+    arrival = Arrival(crossing, controller.lowest(ivp, memory))
+    carried_end = stepper.apply(functools.partial(arrive, arrival), old.point, carried_step)
+    end, entry, longest = stepper.value(carried_end), old.entry, jnp.full_like(point.t, jnp.inf)
+    if crossing is not None and noticed.streak is not None:
+        watched = noticed.streak.after(job, point, step.span, crossing, end)
+        noticed, longest = noticed._replace(streak=watched.streak), watched.longest
+        status, entry = select(accept, (watched.status, watched.entry), (status, entry))
+        carried_end = stepper.apply(lambda _, end: end._replace(live=watched.live), carried_end)
 
-    def arrive(job: Integration, point: Point, span: Span, y: Vec) -> tuple[Point]:
-        return (controller.adjust(memory, job.ivp.arrive(point, span, y, crossing), ivp),)
-
-    (carried_end,) = stepper.apply(arrive, state.point, carried_span, carried_y)
-    end, streak, entry, longest = stepper.value(carried_end), state.streak, counts.entry, None
-    if crossing is not None and streak is not None:
-        if point.log is not None:  # Events that close in on each other need steps that do.
-            longest = jnp.where(
-                crossing.hit[: len(point.log.band)].any(),
-                jnp.maximum(4 * (end.t - streak.last), 0.01 * dt),
-                jnp.inf,
-            )
-        streak, live, trouble, entry = checks.watch_crossings(
-            ivp, point, span, crossing, end, streak, fixed
-        )
-        status, entry = jnp.where(accept, trouble, status), jnp.where(advance, entry, counts.entry)
-        if point.live is not None:
-            (carried_end,) = stepper.apply(lambda _, end: (end._replace(live=live),), carried_end)
-    memory = select(accept, controller.arrive(ivp, point, end, memory, longest), memory)
-
-    counted = (dt > 0) | ~ivp.passes_stop(point, span.end) | ivp.is_firing(point)
-    accepted = counts.accepted + (advance & counted).astype(jnp.int32)
-    rejected = counts.rejected + (running & ~accept).astype(jnp.int32)
-    finished = advance & (end.t >= job.ts[-1]) & ~ivp.is_firing(end)
-    finished = finished if end.done is None else finished | (advance & end.done)
-    spent = (accepted + rejected >= job.max_steps) & ~finished & (status == 0)
-    status = jnp.where(
-        running, jnp.where(spent, jnp.int32(Status.MAX_STEPS), status), counts.status
+    counts = _counted(job, old.counts, point, step, accept)
+    finished = accept & ~ivp.is_before(end, job.ts[-1])
+    spent = (counts.accepted + counts.rejected >= job.max_steps) & ~finished
+    status = Status.MAX_STEPS.where(spent & (status == Status.SUCCESS), status)
+    moved = carried_end, controller.arrive(ivp, point, end, memory, longest), noticed
+    carried, memory, noticed = select(accept, moved, (old.point, memory, old.noticed))
+    kept = None if old.step is None else carried_step
+    return Progress(carried, kept, memory, counts, noticed, status, entry), Decisions(
+        aim, accept, arrival
     )
-    counts = Counts(status, entry, accepted, rejected, counts.points + advance.astype(jnp.int32))
-
-    overdrawn = (
-        state.overdrawn if overdrawn is None else overdrawn.map(jnp.logical_or, state.overdrawn)
-    )
-    stiff = (
-        state.stiff | checks.is_stiff(ivp, point, dt) if needs_second_opinion(job) else state.stiff
-    )
-    moved: Any = carried_end, streak, overdrawn, stiff
-    carried_end, *watched = select(
-        advance, moved, (state.point, state.streak, state.overdrawn, state.stiff)
-    )
-    # The span of a rejected step does no harm: the solve goes on, and reads nothing from it.
-    kept = select(running, (state.span and carried_span, memory), (state.span, state.memory))
-    return State(carried_end, *kept, counts, *watched), Turn(advance, span.end, crossing)
 
 
-def needs_second_opinion(job: Integration) -> bool:
-    """Whether the scheme's error estimate would be blind if the system turned out stiff."""
-    blind = not (job.ivp.scheme.keeps_invariants or job.ivp.equations.law.linear)
-    return blind and not isinstance(job.controller, AbstractGrid)
+def _judge(
+    stepper: Stepper, controller: AbstractController[Any], old: Progress, carried: Carried[Step]
+) -> tuple[Verdict[Any], Noticed]:
+    """The verdict on a step, and what is noticed if it is accepted."""
+    job, ivp, noticed = stepper.job, stepper.job.ivp, old.noticed
+    point, step = stepper.value(old.point), stepper.value(carried)
+    attempt = Attempt(point, step.span.end, step.y, step.error)
+    if (overdrawn := checks.find_overdrawn(ivp, attempt)) is not None:
+        attempt = checks.excused(ivp, attempt, overdrawn)
+        noticed = noticed._replace(overdrawn=noticed.overdrawn | overdrawn)
+    if checks.needs_second_opinion(job):
+        noticed = noticed._replace(stiff=noticed.stiff | checks.is_stiff(ivp, attempt))
+
+    ratio, sizes = jnp.zeros_like(point.t), noticed.sizes
+    if (scale := controller.error_scale(ivp, attempt, old.memory)) is not None:
+        ratio, sizes = stepper.error_ratio(old.point, carried, scale, sizes)
+    return controller.judge(ivp, attempt, old.memory, scale, ratio), noticed._replace(sizes=sizes)
+
+
+def _counted(job: Integration, counts: Counts, point: Point, step: Step, accept: Flag) -> Counts:
+    """A step of size zero between two equal stops is not one of the user's `max_steps`."""
+    t = step.span.end
+    is_real = (t > point.t) | ~job.ivp.passes_stop(point, t) | job.ivp.is_firing(point)
+    added = accept & is_real, ~accept, accept
+    return Counts(
+        *(count + flag.astype(count.dtype) for count, flag in zip(counts, added, strict=True))
+    )

@@ -1,6 +1,7 @@
 """One pass over the span, and its outputs."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,27 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.tracing import any_member, assumed, once, select
-from mprk_jax.core.vector import Flag, Scalar
-from mprk_jax.integrate import loop, scales
+from mprk_jax.core.arrays import first_of, pick, select, with_row
+from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State
+from mprk_jax.integrate import loop
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.checks import diagnose
 from mprk_jax.integrate.control import AbstractController
 from mprk_jax.integrate.features import find_features
 from mprk_jax.integrate.history import History
-from mprk_jax.integrate.ivp import Point, Span, pick
-from mprk_jax.integrate.loop import Integration, State, Stepper
-from mprk_jax.integrate.status import Integer, Outcome, Status
+from mprk_jax.integrate.ivp import Point
+from mprk_jax.integrate.loop import Progress
+from mprk_jax.integrate.scales import Floors, OwnScales
+from mprk_jax.integrate.status import Outcome, Status
+from mprk_jax.integrate.stepper import Carried, Integration, Step, Stepper, no_step
+
+Outputs = Float[Array, "outputs entries"]
 
 
 class Answer(NamedTuple):
     """The numbers of a solve. Outputs that were not reached are NaN."""
 
-    ys: Float[Array, "outputs n"]
-    tallies: Float[Array, "outputs rates"] | None
+    states: Outputs
     t: Scalar
-    y: Float[Array, " n"]
+    y: Species
     event_times: Float[Array, "events logged"] | None
+
+    @property
+    def ys(self) -> Float[Array, "outputs n"]:
+        return self.states[:, : len(self.y)]
+
+    @staticmethod
+    def at(job: Integration, end: Point, states: Outputs) -> "Answer":
+        times = None if end.log is None else end.log.times
+        return Answer(states, end.t, job.ivp.species(end.y), times)
 
 
 class Report(NamedTuple):
@@ -39,112 +52,90 @@ class Report(NamedTuple):
     rejected: Integer
     earlier_steps: Integer
     """The steps of the passes before the last."""
-    reached: Bool[Array, " outputs"]
     event_counts: Int[Array, " events"] | None
     overdrawn: Bool[Array, " n"]
     stiff: Flag
-    floors: scales.Floors | None
+    scheme_memory: PyTree
+    floors: Floors | None
     history: History | None
 
 
-def answer_at(point: Point, ys: Any, tallies: Any) -> Answer:
-    return Answer(
-        ys, tallies, point.t, point.y.array, None if point.log is None else point.log.times
-    )
-
-
-def prepared(job: Integration) -> AbstractController:
-    """The controller, with the features of the forcing."""
-    if not isinstance(job.controller, Adaptive):
-        return job.controller
-    return dataclasses.replace(job.controller, features=find_features(job.ivp))
+def prepared(job: Integration, floors: Floors | None) -> AbstractController[Any]:
+    """The controller, with the features of the forcing and the `floors` that a pilot found."""
+    controller = job.controller
+    if not isinstance(controller, Adaptive):
+        return controller
+    given = controller.tolerances
+    tolerances = given if floors is None else OwnScales(given.rtol, None, floors)
+    return dataclasses.replace(controller, tolerances=tolerances, features=find_features(job.ivp))
 
 
 def one_pass(
-    stepper: Stepper, controller: AbstractController, wanted: Flag
-) -> tuple[Any, Report, State]:
-    """Step until each output time is passed, and read it from the last step's curve.
+    stepper: Stepper, controller: AbstractController[Any]
+) -> tuple[Carried[Answer], Report, Progress]:
+    """Step until each output time is passed, and read it from the last step's curve."""
+    job, Carry = stepper.job, tuple[Progress, History | None]
 
-    Under `vmap` the members go through the outputs together, so nothing is written at an
-    index of a member's own.
-    """
-    job, ivp = stepper.job, stepper.job.ivp
+    def turn(carry: Carry) -> Carry:
+        progress, history = loop.turn(stepper, controller, carry[0])[0], carry[1]
+        if history is not None:
+            row = History.of(job.ivp, stepper.value(progress.point))
+            history = with_row(history, progress.counts.points, row)
+        return progress, history
 
-    def reach(carry: tuple[State, History | None], index: Any) -> tuple[Any, Any]:
+    def reach(carry: Carry, index: Integer) -> tuple[Carry, Carried[State]]:
         t = pick(job.ts, index)
-
-        def turn(carry: tuple[State, History | None]) -> tuple[State, History | None]:
-            state, history = carry
-            state, _ = loop.turn(
-                stepper,
-                controller,
-                state,
-                assumed(once(wanted & loop.is_running(stepper, state, t))),
-            )
-            if history is not None:
-                row, place = History.of(stepper.value(state.point)), state.counts.points
-                history = jax.tree.map(
-                    lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, place, 0),
-                    history,
-                    row,
-                )
-            return state, history
-
-        def read(job: Integration, point: Point, span: Span) -> tuple[Any]:
-            y = job.ivp.output(point, span, pick(job.ts, index))
-            return ((y.array, y.tally and y.tally.array),)
-
-        carry = jax.lax.while_loop(
-            lambda c: any_member(wanted & loop.is_running(stepper, c[0], t)), turn, carry
-        )
-        return carry, stepper.apply(read, carry[0].point, carry[0].span)[0]
-
-    state, history = loop.start(stepper, controller), None
-    if job.dense:
-        first = History.of(stepper.value(state.point))
-        history = jax.tree.map(lambda x: jnp.broadcast_to(x[None], (job.capacity, *x.shape)), first)
-        history = history._replace(t=jnp.where(jnp.arange(job.capacity) > 0, jnp.inf, history.t))
-    (state, history), rows = jax.lax.scan(
-        reach, (state, history), np.arange(len(job.ts), dtype=np.int32)
-    )
-
-    end, counts = stepper.value(state.point), state.counts
-    reached = (
-        (job.status == 0) & (job.ts <= end.t) & ~jax.vmap(ivp.is_before, (None, 0))(end, job.ts)
-    )
-    reached &= (counts.status != Status.BAD_UPDATE) | (job.ts < end.t)
-
-    def finish(_: Integration, point: Point, rows: Any) -> tuple[Answer]:
-        return (
-            answer_at(
-                point, *jax.tree.map(lambda x: jnp.where(reached[:, None], x, jnp.nan), rows)
-            ),
+        carry = jax.lax.while_loop(lambda carry: loop.is_running(stepper, carry[0], t), turn, carry)
+        assert carry[0].step is not None
+        return carry, stepper.apply(
+            functools.partial(_output, index), carry[0].point, carry[0].step
         )
 
-    outcome, overdrawn = (
-        Outcome(counts.status, ivp.origin + end.t, counts.entry),
-        state.overdrawn.array,
+    first = loop.start(stepper, controller)
+    first = first._replace(step=stepper.apply(no_step, first.point))
+    history = History.start(job, stepper.value(first.point)) if job.dense else None
+    (last, history), rows = jax.lax.scan(
+        reach, (first, history), np.arange(len(job.ts), dtype="i4")
     )
-    outcome = diagnose(ivp, end, controller.target(ivp, end, state.memory), outcome)
-    stalled = (
-        (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)
-    ) & overdrawn.any()
-    outcome = select(
-        stalled,
-        Outcome(jnp.int32(Status.OVERDRAWN), outcome.t, jnp.argmax(overdrawn).astype(jnp.int32)),
-        outcome,
-    )
-    fired = None if end.log is None else end.log.counts
+
+    end, (accepted, rejected, _), noticed = stepper.value(last.point), last.counts, last.noticed
     report = Report(
-        outcome,
-        counts.accepted,
-        counts.rejected,
-        jnp.int32(0),
-        reached,
-        fired,
-        overdrawn,
-        state.stiff,
-        None,
-        history,
+        outcome=_outcome(job, controller, end, last),
+        accepted=accepted,
+        rejected=rejected,
+        earlier_steps=jnp.int32(0),
+        event_counts=None if end.log is None else end.log.counts,
+        overdrawn=noticed.overdrawn,
+        stiff=noticed.stiff,
+        scheme_memory=end.memory,
+        floors=None,
+        history=history,
     )
-    return stepper.apply(finish, state.point, rows)[0], report, state
+    reached = _reached(job, end, last.status)[:, None]
+
+    def finish(job: Integration, end: Point, rows: Outputs) -> Answer:
+        return Answer.at(job, end, jnp.where(reached, rows, jnp.nan))
+
+    return stepper.apply(finish, last.point, rows), report, last
+
+
+def _output(index: Integer, job: Integration, point: Point, step: Step) -> State:
+    return job.ivp.output(point, step.span, pick(job.ts, index))
+
+
+def _reached(job: Integration, end: Point, status: Integer) -> Bool[Array, " outputs"]:
+    passed = (job.ts <= end.t) & ~job.ivp.is_before(end, job.ts)
+    spoiled = (status == Status.BAD_UPDATE) & (job.ts == end.t)
+    return (job.status == Status.SUCCESS) & passed & ~spoiled
+
+
+def _outcome(
+    job: Integration, controller: AbstractController[Any], end: Point, last: Progress
+) -> Outcome:
+    """The status, traced to its cause."""
+    ivp, overdrawn = job.ivp, last.noticed.overdrawn
+    t_next = controller.end_time(ivp, end, controller.aim(ivp, end, last.memory))
+    outcome = diagnose(ivp, end, t_next, Outcome(last.status, ivp.origin + end.t, last.entry))
+    stalled = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)
+    blamed = Outcome(jnp.int32(Status.OVERDRAWN), outcome.t, first_of(overdrawn))
+    return select(stalled & overdrawn.any(), blamed, outcome)

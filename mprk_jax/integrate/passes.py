@@ -1,99 +1,117 @@
 """A whole solve: one pass over the span, or with no `atol`, as many as finding the scales takes.
 
-The first is the pilot. If a species that it held up seems to grow back, a second pilot holds
-none. Should that species then be late, it grew from a level that the precision cannot follow.
+1. A pilot, which holds up any species that falls very low.
+2. If one of those grew back, a pilot that holds none. Should the species now be late, it grew
+   from a level that the precision cannot follow, and the solve fails.
+3. The solve, with the floors that the pilots found.
+4. The solve again, for as long as it finds much lower floors than it had.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.tracing import any_member, assumed, select, zeros_like
-from mprk_jax.core.vector import Flag, Vec
-from mprk_jax.integrate import scales
+from mprk_jax.core.arrays import first_of, select, zeros_like
+from mprk_jax.core.types import Flag, Integer, State
 from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.control import entries
-from mprk_jax.integrate.loop import State, Stepper
-from mprk_jax.integrate.march import Report, one_pass, prepared
-from mprk_jax.integrate.status import Integer, Outcome, Status
+from mprk_jax.integrate.march import Answer, Report, one_pass, prepared
+from mprk_jax.integrate.pilot import PILOT_RTOL, Surveying
+from mprk_jax.integrate.scales import Floors, rough_floors
+from mprk_jax.integrate.status import Outcome, Status
+from mprk_jax.integrate.stepper import Carried, Stepper
+from mprk_jax.integrate.survey import Survey
 
 MAX_PASSES = 5
 
+MISSED = 0.01
+"""The solve is repeated if it finds a floor below this part of the one that it used."""
 
-class _Passes(NamedTuple):
-    going: Flag
+PATIENCE = 1000, 50
+"""A solve is slow after so many steps, plus so many times those that its pilot suggests."""
+
+
+class _Plan(NamedTuple):
+    """How the next pass is to run, if it is `needed`."""
+
+    needed: Flag
+    is_pilot: Flag
+    floors: Floors
+    due: State
+    """When each species must have returned from the depths."""
     number: Integer
-    steps: Integer
-    floors: scales.Floors
-    due: Vec
+    earlier_steps: Integer
     lost: Integer
-    result: tuple[Any, Report]
+    """A species that returned late, or -1."""
 
 
-def march(stepper: Stepper) -> tuple[Any, Report]:
-    """The answer, as the stepper carries it, and the report."""
-    ivp, controller = stepper.job.ivp, prepared(stepper.job)
-    if not isinstance(controller, Adaptive) or controller.atol is not None or controller.floors:
-        return one_pass(stepper, controller, jnp.ones((), bool))[:2]
+class _Pass(NamedTuple):
+    answer: Carried[Answer]
+    report: Report
+    survey: Survey
+    peak: State
+    end: State
 
-    like, size, free = entries(ivp.start().y), len(ivp.y0), ivp.equations.graph.free
-    signed: Any = np.full(len(like.array), ivp.equations.signed)
-    signed[:size] = False if free is None else free
 
-    @jax.jit  # Traced once, for the shapes of its results and for its work.
-    def run(floors: scales.Floors, going: Flag) -> tuple[Any, Report, State]:
-        return one_pass(stepper, dataclasses.replace(controller, floors=floors), going)
+def march(stepper: Stepper, floors: Floors | None = None) -> tuple[Carried[Answer], Report]:
+    """The solve. It needs no pilot if its `floors` are known from an earlier one."""
+    controller = prepared(stepper.job, floors)
+    if not isinstance(controller, Adaptive) or controller.tolerances.atol is not None or floors:
+        return one_pass(stepper, controller)[:2]
 
-    def again(carry: _Passes) -> _Passes:
-        used = carry.floors
-        answer, report, state = run(used, carry.going)
-        survey, peak, steps = (
-            state.memory.survey,
-            state.memory.peak,
-            report.accepted + report.rejected,
+    @jax.jit
+    def run(plan: _Plan) -> _Pass:
+        rtol = controller.tolerances.rtol
+        rtol = jnp.where(plan.is_pilot, jnp.maximum(PILOT_RTOL, rtol), rtol)
+        tolerances = Surveying(rtol, None, plan.floors, plan.is_pilot, plan.number == 0)
+        answer, report, last = one_pass(
+            stepper, dataclasses.replace(controller, tolerances=tolerances)
         )
-        end = entries(stepper.value(state.point).y)
-        early, late = scales.floors_from(survey, peak, end, Vec.of(signed, like.unrolled))
-        coarse = scales.coarse_floors(like, peak.max())
-        missed = late.map(lambda new, *old: new < 0.01 * jnp.minimum(*old), used.late, coarse).any()
-        repeat = missed & (report.outcome.status == 0) & (carry.number + 1 < MAX_PASSES)
+        report = report._replace(earlier_steps=plan.earlier_steps, floors=plan.floors)
+        seen = last.memory.seen
+        return _Pass(answer, report, seen.survey, seen.peak, stepper.value(last.point).y)
 
-        doubted = used.holds & jnp.any(survey.due.array[:size] < jnp.inf)
-        overdue = survey.back.map(jnp.greater, carry.due).array[:size] & used.pilot
-        slower = (scales.PILOT_RTOL / controller.rtol) ** (1 / ivp.scheme.order)
-        patience = jnp.where(
-            used.pilot, 1000 + 50 * slower * steps.astype(slower.dtype), used.patience
-        )
-        early, late = early.map(jnp.minimum, used.early), late.map(jnp.minimum, used.late)
-        after = _Passes(
-            going=used.pilot | repeat,
-            number=carry.number + 1,
-            steps=carry.steps + steps,
-            floors=scales.Floors(early, late, doubted, jnp.zeros((), bool), patience),
-            due=survey.due.map(
-                lambda due, debt: jnp.where(debt < jnp.inf, due, jnp.inf), survey.debt
-            ),
-            lost=jnp.where(overdue.any(), jnp.argmax(overdue).astype(jnp.int32), carry.lost),
-            result=(answer, report._replace(earlier_steps=carry.steps, floors=used)),
-        )
-        return select(assumed(carry.going), after, carry)
+    def again(carry: tuple[_Plan, _Pass]) -> tuple[_Plan, _Pass]:
+        done = run(carry[0])
+        return _next_plan(stepper, controller, carry[0], done), done
 
-    floors, zero = scales.pilot_floors(like), jnp.int32(0)
-    answer, report, _ = zeros_like(run.eval_shape(floors, floors.pilot))
-    first = _Passes(
-        floors.pilot,
-        zero,
-        zero,
-        floors,
-        floors.late,
-        zero - 1,
-        (answer, report._replace(floors=floors)),
-    )
-    last = jax.lax.while_loop(lambda carry: any_member(carry.going), again, first)
-    answer, report = last.result
-    lost = Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, last.lost)
-    outcome = select((last.lost >= 0) & (report.outcome.status == 0), lost, report.outcome)
+    first = _first_plan(stepper.job.ivp.first_state())
+    start = first, zeros_like(run.eval_shape(first))
+    plan, (answer, report, *_) = jax.lax.while_loop(lambda carry: carry[0].needed, again, start)
+    lost = Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, plan.lost)
+    outcome = select((plan.lost >= 0) & report.outcome.success, lost, report.outcome)
     return answer, report._replace(outcome=outcome)
+
+
+def _first_plan(y: State) -> _Plan:
+    unknown, yes, zero = jnp.full_like(y, jnp.inf), jnp.ones((), bool), jnp.int32(0)
+    return _Plan(yes, yes, Floors(unknown, unknown, unknown[0]), unknown, zero, zero, zero - 1)
+
+
+def _next_plan(stepper: Stepper, controller: Adaptive, plan: _Plan, done: _Pass) -> _Plan:
+    ivp, used, returns = stepper.job.ivp, plan.floors, done.survey.returns
+    steps, free = done.report.accepted + done.report.rejected, ivp.equations.graph.free
+    signed = np.full(len(done.end), ivp.equations.signed)
+    signed[: len(ivp.y0)] = False if free is None else free
+    early, late = done.survey.floors(done.peak, done.end, jnp.asarray(signed))
+
+    effective = jnp.minimum(used.late, rough_floors(ivp.first_state(), done.peak.max()))
+    missed = jnp.any(late < MISSED * effective) & done.report.outcome.success
+    more_steps = (PILOT_RTOL / controller.tolerances.rtol) ** (1 / ivp.scheme.order)
+    patience = PATIENCE[0] + PATIENCE[1] * more_steps * steps.astype(more_steps.dtype)
+    is_late = ivp.species(returns.t > plan.due) & plan.is_pilot
+    return _Plan(
+        needed=plan.is_pilot | (missed & (plan.number + 1 < MAX_PASSES)),
+        is_pilot=(plan.number == 0) & jnp.any(ivp.species(returns.due) < jnp.inf),
+        floors=Floors(
+            jnp.minimum(early, used.early),
+            jnp.minimum(late, used.late),
+            jnp.where(plan.is_pilot, patience, used.max_steps),
+        ),
+        due=jnp.where(returns.debt < jnp.inf, returns.due, jnp.inf),
+        number=plan.number + 1,
+        earlier_steps=plan.earlier_steps + steps,
+        lost=jnp.where(is_late.any(), first_of(is_late), plan.lost),
+    )

@@ -4,11 +4,10 @@ import enum
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Int
+import jax.numpy as jnp
+import numpy as np
 
-from mprk_jax.core.vector import Scalar
-
-Integer = Int[Array, ""]
+from mprk_jax.core.types import Flag, Integer, Scalar
 
 never_throw = jax.make_user_context(False)
 """While it is true, `solve` acts as with `throw=False`. JAX keys its caches on it."""
@@ -35,6 +34,10 @@ class Status(enum.IntEnum):
     BAD_UPDATE = 15
     SLIDING = 16
     NO_STEADY_STATE = 17
+
+    def where(self, flag: Flag, otherwise: "Integer | Status") -> Integer:
+        """This status if `flag` holds."""
+        return jnp.where(flag, np.int32(self), jnp.asarray(otherwise, np.int32))
 
 
 _MESSAGES = {
@@ -98,6 +101,10 @@ class Outcome(NamedTuple):
     status: Integer
     t: Scalar
     entry: Integer
+
+    @property
+    def success(self) -> Flag:
+        return self.status == Status.SUCCESS
 
     def describe(self, species: tuple[str, ...] | None = None) -> str:
         text, entry = _MESSAGES[Status(int(self.status))], int(self.entry)

@@ -1,5 +1,5 @@
 """Linear solves: subtraction-free elimination, LU, and their planning."""
 
-from mprk_jax.linalg import native
+from mprk_jax.linalg import native, xla
 
-__all__ = ["native"]  # It enters its rules in the native back end's table.
+__all__ = ["native", "xla"]  # They tell each back end how to run the sparse operations.

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.backends.lapack import one_by_one
-from mprk_jax.core.tracing import divide, if_needed
+from mprk_jax.core.arrays import divide, if_needed
+from mprk_jax.core.types import Species
 
-State = Float[Array, " n"]
 Amounts = Float[Array, "n+1 n+1"]
 
 
@@ -21,7 +20,7 @@ class AbstractLinearSolver(eqx.Module):
     """How a `PDS` solves for the next state."""
 
     @abc.abstractmethod
-    def __call__(self, y: State, amounts: Amounts, s: State) -> State:
+    def __call__(self, y: Species, amounts: Amounts, s: Species) -> Species:
         """Return the Patankar solution from `y` with denominators `s`."""
 
 
@@ -31,21 +30,18 @@ class Elimination(AbstractLinearSolver):
     It is the faster choice for a batch of small systems, as it calls no LAPACK routine.
     """
 
-    def __call__(self, y: State, amounts: Amounts, s: State) -> State:
+    def __call__(self, y: Species, amounts: Amounts, s: Species) -> Species:
         return by_elimination(y, amounts, s)
 
 
 class LU(AbstractLinearSolver):
-    """`jnp.linalg.solve`, redone by `Elimination` where rounding may have spoiled it.
+    """`jnp.linalg.solve`, redone by `Elimination` where rounding may have spoiled it."""
 
-    The second solve is skipped when no member of a batch needs it.
-    """
-
-    def __call__(self, y: State, amounts: Amounts, s: State) -> State:
+    def __call__(self, y: Species, amounts: Amounts, s: Species) -> Species:
         return by_lu(y, amounts, s)
 
 
-def by_elimination(y: State, amounts: Amounts, s: State) -> State:
+def by_elimination(y: Species, amounts: Amounts, s: Species) -> Species:
     """Grassmann, Taksar and Heyman's, with the state in column 0 and the denominators in row 0."""
     size = len(y)
     first = jnp.arange(size + 1) == 0
@@ -77,10 +73,10 @@ def by_elimination(y: State, amounts: Amounts, s: State) -> State:
 
 
 @jax.custom_jvp
-def by_lu(y: State, amounts: Amounts, s: State) -> State:
+def by_lu(y: Species, amounts: Amounts, s: Species) -> Species:
     per_unit = amounts[:, 1:] / s[None]
     supply, diagonal = y + amounts[1:, 0], 1 + per_unit.sum(axis=0)
-    x = one_by_one(jnp.linalg.solve)(jnp.diag(diagonal) - per_unit[1:], supply)
+    x = jnp.linalg.solve(jnp.diag(diagonal) - per_unit[1:], supply)
 
     eps = jnp.finfo(y.dtype).eps
     lost = jnp.abs(jnp.sum(x * (1 + per_unit[0]) - supply))

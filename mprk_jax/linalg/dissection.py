@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from mprk_jax.linalg.operations import Indices
+from mprk_jax.core.types import Indices
 
 LEAF = 40
 """About how many species a leaf holds."""

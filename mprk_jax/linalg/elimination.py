@@ -1,12 +1,26 @@
 """A sparse elimination as lists of operations, worked out once from its pattern."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mprk_jax.linalg.operations import ONE, Indices, Operations, spans
+from mprk_jax.core.types import Indices
+from mprk_jax.linalg.operations import ONE, Operations, in_order, joined, spans, triangular
 from mprk_jax.linalg.ordering import Filled
+
+
+class Tangent(NamedTuple):
+    """A triangular list, which takes the tangents of the entries to those of the factors.
+
+    With `m` the values at the places `shares` and `p` those at `pivots`, its own factors are
+    `-1 / p`, then `m / p`, then all values. It leaves each value's tangent at its place in `results`.
+    """
+
+    operations: Operations
+    shares: Indices
+    pivots: Indices
+    results: Indices
 
 
 class Elimination:
@@ -62,41 +76,37 @@ class Elimination:
         else:
             turn[below], divisors[below] = 2, self.diagonal[columns[below]]
         pivot = np.minimum(self.rank[rows], self.rank[columns])[targets]
-        return _ordered(3 * pivot + turn, targets, divisors, divisors != one, owners, left, right)
-
-    def _substitution(self, rows: Indices, columns: Indices) -> Operations:
-        size, rank = self._size, self.rank
-        terms = np.flatnonzero((self.rows < size) & (rows != columns))
-        owners = rows[terms] + size * (rank[rows[terms]] < rank[columns[terms]])
-        time = np.r_[rank[:size], 2 * size - rank[:size]]
-        return _ordered(
-            time, np.tile(np.arange(size), 2), None, False, owners, terms, columns[terms]
-        )
+        return in_order(3 * pivot + turn, targets, divisors, divisors != one, owners, left, right)
 
     @functools.cached_property
     def substitute(self) -> Operations:
         """The solve with `L U`."""
-        return self._substitution(self.rows, self.columns)
+        rows, columns, rank = self.rows, self.columns, self.rank[: self._size]
+        below = self._below[rows[self._below] < self._size]
+        return joined(
+            triangular(rank, rows[below], below, columns[below]),
+            triangular(-rank, rows[self._above], self._above, columns[self._above]),
+        )
 
     @functools.cached_property
-    def transposed(self) -> Operations:
-        return self._substitution(self.columns, self.rows)
-
-
-def _ordered(
-    time: Indices,
-    targets: Indices,
-    divisors: Indices | None,
-    divides: Any,
-    owners: Indices,
-    left: Indices,
-    right: Indices,
-) -> Operations:
-    """The operations that do something, in the order of `time`."""
-    busy = np.flatnonzero(divides | (np.bincount(owners, minlength=len(time)) > 0))
-    busy = busy[np.argsort(time[busy], kind="stable")]
-    place = np.zeros(len(time), int)
-    place[busy] = np.arange(len(busy))
-    terms = np.argsort(place[owners], kind="stable")
-    kept = None if divisors is None else divisors[busy]
-    return Operations(targets[busy], kept, place[owners][terms], left[terms], right[terms])
+    def tangent(self) -> Tangent:
+        """The derivative of each operation of `factor`, for a conservative matrix."""
+        steps, count, one = self.factor, len(self._below), self.places + ONE
+        divided = self.places + np.arange(count)
+        results = np.arange(self.places)
+        results[self._below] = divided
+        assert steps.divisors is not None
+        time = np.full(self.places + count, -1)
+        time[np.where(steps.divisors == one, steps.targets, results[steps.targets])] = np.arange(
+            len(steps.targets)
+        )
+        targets, is_sum = steps.targets[steps.owners], steps.right == one
+        pivots, values = self.diagonal[self.columns[self._below]], 2 * count
+        terms = [  # A product has two, a pivot's sum one, and a division two.
+            (targets[~is_sum], values + steps.left[~is_sum], results[steps.right[~is_sum]]),
+            (targets, values + steps.right, np.where(is_sum, steps.left, results[steps.left])),
+            (divided, np.arange(count), self._below),
+            (divided, count + np.arange(count), pivots),
+        ]
+        operations = triangular(time, *map(np.concatenate, zip(*terms, strict=True)))
+        return Tangent(operations, self._below, pivots, results)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.arrays import take
+from mprk_jax.core.types import Indices
 from mprk_jax.linalg.dissection import dissect
-from mprk_jax.linalg.table import Indices, gather
 
 BLOCK = 16
 
@@ -80,7 +81,7 @@ class Fronts:
         for own, border, used, places, rows, columns in self.levels:
             (count, p), width = own.shape, own.shape[1] + border.shape[1]
             front = jnp.zeros(count * width**2, entries.dtype)
-            front = front.at[places].add(gather(entries, used)).reshape(-1, width)
+            front = front.at[places].add(take(entries, used)).reshape(-1, width)
             if handed is not None:
                 padded = jnp.pad(handed, ((0, 0), (0, 1), (0, 0)))
                 spread = jax.vmap(lambda x, i: x.at[i].get(mode="promise_in_bounds"))(
@@ -100,24 +101,24 @@ class Fronts:
             handed = (d - c @ x).mT
             factors.append((inverse, c, x))
             pivots.append(pivot.ravel())
-        return factors, gather(jnp.concatenate(pivots), self._pivots)
+        return factors, take(jnp.concatenate(pivots), self._pivots)
 
     def solve(self, factors: Any, right: Float[Array, " n"]) -> Float[Array, " n"]:
         def times(matrices: Array, vectors: Array) -> Array:
             return jnp.einsum("fij,fj->fi", matrices, vectors)
 
-        def take(x: Array, places: np.ndarray) -> Array:
+        def read(x: Array, places: np.ndarray) -> Array:
             return x.at[places].get(mode="fill", fill_value=0)
 
         parts = []
         for level, (inverse, c, _) in zip(self.levels, factors, strict=True):
-            parts.append(times(inverse, take(right, level.own)))
+            parts.append(times(inverse, read(right, level.own)))
             right = right.at[level.border].add(-times(c, parts[-1]), mode="drop")
         x = jnp.zeros_like(right)
         for level, (*_, later), part in reversed(
             list(zip(self.levels, factors, parts, strict=True))
         ):
-            x = x.at[level.own].add(part - times(later, take(x, level.border)), mode="drop")
+            x = x.at[level.own].add(part - times(later, read(x, level.border)), mode="drop")
         return x
 
 

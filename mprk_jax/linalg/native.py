@@ -18,7 +18,9 @@ from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Registers, indi
 from mprk_jax.backends.native.builder import SMALL, Builder
 from mprk_jax.backends.native.code import INDEX, Number, Variable
 from mprk_jax.backends.native.rules import FLOATS, rule
-from mprk_jax.linalg.operations import ONE, Indices, Operations
+from mprk_jax.core.types import Indices
+from mprk_jax.linalg.operations import ONE, Operations
+from mprk_jax.linalg.table import Table
 
 MAX_INLINE = 24
 """More terms than this make a function of their own, which all uses share."""
@@ -96,7 +98,7 @@ def _accumulated(
 
 
 @rule("table", FLOATS, reading="in place")
-def _product(builder: Builder, kind: Kind, x: Array, *, table: Any) -> Array:
+def _product(builder: Builder, kind: Kind, x: Array, *, table: Table) -> Array:
     matrix, values = table.matrix, table.matrix.data.astype(kind.dtype)
 
     def written_out(builder: Builder, result: _Rows, x: _Rows) -> None:
@@ -125,8 +127,7 @@ def _product(builder: Builder, kind: Kind, x: Array, *, table: Any) -> Array:
 
 
 @rule("run_operations", FLOATS, reading="in place")
-def _run(builder: Builder, kind: Kind, *operands: Array, elimination: Any, which: str) -> Array:
-    operations: Operations = getattr(elimination, which)
+def _run(builder: Builder, kind: Kind, *operands: Array, operations: Operations) -> Array:
     bounds, places = np.cumsum([0, *operations.counts]), kind.shape[0]
     divisors = operations.divisors
 
@@ -156,8 +157,6 @@ def _run(builder: Builder, kind: Kind, *operands: Array, elimination: Any, which
 
         with _up_to(builder, places) as place:
             result[place] = x[place]
-        if not len(operations.targets):
-            return
         with _up_to(builder, len(operations.targets)) as op:
             target = position_of(_column(builder, operations.targets)(op))
             total = _accumulated(builder, result, result[target], bounds, op, subtract)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mprk_jax.linalg.operations import Indices
+from mprk_jax.core.types import Indices
 
 FEW = 256
 """More species than this are eliminated in rounds, of many that do not meet."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.types import Scalar
 from mprk_jax.fitting.objective import AbstractObjective, Terms
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space

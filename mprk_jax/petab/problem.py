@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.types import Scalar
 from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve

@@ -12,7 +12,7 @@ from mprk_jax.api.options import as_events
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.types import Scalar
 from mprk_jax.integrate.events import Event, LatchedEvent
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.core.vector import Flag, Scalar
+from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import Flag, Scalar
 from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations, with_math

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.tracing import is_concrete
 from mprk_jax.integrate.events import Event
 from mprk_jax.sbml import document, infix, text
 from mprk_jax.sbml import expression as ex

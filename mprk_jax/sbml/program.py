@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.linalg.table import gather
+from mprk_jax.core import arrays
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.sbml.expression import Expression, as_number, fold
 from mprk_jax.sbml.operations import compute
 
@@ -50,7 +50,7 @@ def _evaluate(xp: Any, roots: Sequence[Expression], inputs: dict[str, Any]) -> A
         first, count = indices[0], len(indices)
         if indices == list(range(first, first + count)):
             return array[first : first + count]
-        return array[indices] if xp is np else gather(array, np.array(indices))
+        return array[indices] if xp is np else arrays.take(array, np.array(indices))
 
     def join(groups: Sequence[Group], values: list[Any]) -> Any:
         pairs = zip(groups, values, strict=True)

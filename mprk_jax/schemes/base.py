@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import PyTree, Scalar, State
 from mprk_jax.schemes.dense import Update
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.flow import Flow
@@ -23,10 +23,26 @@ class AbstractScheme(eqx.Module):
     has_error_estimate: ClassVar[bool] = True
     keeps_invariants: ClassVar[bool] = False
     """Whether it keeps every linear invariant, and not only the total."""
+    corrects_a_prediction: ClassVar[bool] = False
+    """Whether it uses the solve only through `patankar.correct`. Its derivatives are then those
+    of the prediction. Otherwise they need care at empty species, by which the solve divides."""
 
     @abc.abstractmethod
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         """The formulae of the scheme, in terms of `flow.rates` and `flow.patankar`."""
+
+    def first_memory(self, flow: Flow, t: Scalar, y: State) -> PyTree:
+        """What a solve hands to its first `advance_with`, if the scheme has a use for a past."""
+        return None
+
+    def advance_with(
+        self, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
+    ) -> tuple[Update, PyTree]:
+        """A step of a solve, and the memory for the next one if it is accepted.
+
+        A lone `step` has no past, and passes `None`.
+        """
+        return self.advance(flow, t, y, dt), memory
 
     def step(
         self, system: AbstractSystem, t: ArrayLike, y: Any, dt: ArrayLike, args: Any = None

@@ -4,52 +4,48 @@ import abc
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 
-from mprk_jax.core.tracing import snap
-from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.core.arrays import snap, weighted_sum
+from mprk_jax.core.types import Rates, Scalar, State
 from mprk_jax.systems.patankar import Amounts, Patankar
 
-Weights = Callable[[Scalar], Sequence[Any]]
+Weights = Callable[[Scalar], Sequence[Scalar | float]]
 NegativeWeights = Literal["net", "termwise"]
 
 
 class AbstractCurve(eqx.Module):
     """The solution within one step, as a function of `theta` in [0, 1]."""
 
-    start: eqx.AbstractVar[Vec]
+    start: eqx.AbstractVar[State]
 
     @abc.abstractmethod
-    def __call__(self, theta: Scalar) -> Vec: ...
+    def __call__(self, theta: Scalar) -> State: ...
 
 
 class Update(NamedTuple):
     """What a scheme's `advance` returns. `error` is `None` if it has no estimate."""
 
-    y: Vec
-    error: Vec | None
+    y: State
+    error: State | None
     curve: AbstractCurve
 
 
 class Line(AbstractCurve):
     """`(1 - theta) start + theta end`: the first-order output that the others build on."""
 
-    start: Vec
-    end: Vec
+    start: State
+    end: State
 
-    def __call__(self, theta: Scalar) -> Vec:
+    def __call__(self, theta: Scalar) -> State:
         return keep_constant((1 - theta) * self.start + theta * self.end, self.start, self.end)
 
 
-def keep_constant(mean: Vec, first: Vec, *others: Vec) -> Vec:
+def keep_constant(mean: State, first: State, *others: State) -> State:
     """`mean`, but exact in the entries where all that it is a mean of agree."""
-
-    def entry(mean: Any, first: Any, *others: Any) -> Any:
-        return snap(functools.reduce(operator.and_, (x == first for x in others)), first, mean)
-
-    return mean.map(entry, first, *others).with_tally(mean.tally)
+    return snap(functools.reduce(operator.and_, (x == first for x in others)), first, mean)
 
 
 class Bootstrapped(AbstractCurve):
@@ -57,15 +53,15 @@ class Bootstrapped(AbstractCurve):
 
     patankar: Patankar
     lower: AbstractCurve
-    amounts: tuple[Vec, ...]
+    amounts: tuple[Rates, ...]
     weights: Weights = eqx.field(static=True)
     negative_weights: NegativeWeights | None = eqx.field(static=True)
 
     @property
-    def start(self) -> Vec:
+    def start(self) -> State:
         return self.lower.start
 
-    def __call__(self, theta: Scalar) -> Vec:
+    def __call__(self, theta: Scalar) -> State:
         amounts = combine(self.weights(theta), self.amounts, self.negative_weights)
         signed = self.negative_weights is not None
         return self.patankar(self.start, amounts, self.lower(theta), signed=signed)
@@ -74,7 +70,7 @@ class Bootstrapped(AbstractCurve):
 def bootstrap(
     patankar: Patankar,
     lower: AbstractCurve,
-    amounts: Sequence[Vec],
+    amounts: Sequence[Rates],
     weights: Weights,
     negative_weights: NegativeWeights | None = None,
 ) -> Bootstrapped:
@@ -101,7 +97,7 @@ def bootstrap(
 
 
 def combine(
-    weights: Sequence[Any], amounts: Sequence[Vec], rule: NegativeWeights | None
+    weights: Sequence[Scalar | float], amounts: Sequence[Rates], rule: NegativeWeights | None
 ) -> Amounts:
     """Weigh `amounts`. They stay apart if each term is to be reversed on its own."""
     if rule == "termwise":

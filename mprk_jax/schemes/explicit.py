@@ -2,7 +2,8 @@
 
 import equinox as eqx
 
-from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.core.arrays import weighted_sum
+from mprk_jax.core.types import Scalar, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update, quadratic_weights
 from mprk_jax.schemes.mprk43 import AbstractMPRK43
@@ -12,11 +13,11 @@ from mprk_jax.systems.flow import Flow
 class Quadratic(AbstractCurve):
     """`start + theta (1 - theta) first + theta^2 whole`."""
 
-    start: Vec
-    first: Vec
-    whole: Vec
+    start: State
+    first: State
+    whole: State
 
-    def __call__(self, theta: Scalar) -> Vec:
+    def __call__(self, theta: Scalar) -> State:
         return self.start + weighted_sum(quadratic_weights(theta), (self.first, self.whole))
 
 
@@ -35,10 +36,10 @@ class UnsafeExplicitDense(AbstractScheme):
         if not isinstance(self.base, AbstractMPRK43):
             raise TypeError(f"`base` must be an MPRK43I or MPRK43II, but is {self.base!r}.")
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         p0 = flow.rates(t, y)
         sigma, y_next, _ = self.base.stages(flow, t, y, dt, p0)
         moved = flow.patankar.moved(y_next, dt * p0, sigma)
-        first = flow.net(moved).with_tally(None if y.tally is None else moved)
+        first = flow.change(y, moved)
         error = y_next - sigma
         return Update(y_next, error, Quadratic(y, first, y_next - y))

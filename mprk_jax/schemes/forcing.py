@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.arrays import weighted_sum
+from mprk_jax.core.types import Rates, Scalar
 from mprk_jax.schemes.dense import Update
 from mprk_jax.systems.flow import Flow
 
@@ -20,19 +21,18 @@ def with_forcing_error(update: Update, flow: Flow, t: Scalar, dt: Scalar, degree
         return update
     angles = np.linspace(0, np.pi, degree + 1)
     times = t + dt * ((1 - np.cos(angles)) / 2).astype(dt.dtype)
-    y = flow.lift(update.y).with_tally(None)
-    rates = jax.vmap(flow.rates_at, (0, None))(times, y)
+    y = flow.lift(update.y)
+    rates = jnp.unstack(jax.vmap(flow.rates_at, (0, None))(times, y))
     mean = np.r_[0.5, np.ones(degree - 1), 0.5] / degree
 
-    def integral(weights: np.ndarray) -> Vec:
-        return dt * jax.tree.map(lambda r: sum(map(jnp.multiply, weights.tolist(), r)), rates)
+    def integral(weights: np.ndarray) -> Rates:
+        return dt * weighted_sum(weights.tolist(), rates)
 
     # A stiff species forgets most of it, so the term is passed through the solve.
     base, term = integral(mean), integral(mean * np.cos(degree * angles) / degree)
     effect = flow.patankar(y, base + term, y) - flow.patankar(y, base, y)
-    tally = update.error.tally
-    total = update.error.map(add_size, effect).with_tally(tally and tally.map(add_size, term))
-    return update._replace(error=total)
+    error = add_size(update.error, flow.patankar.graph.state(update.error, effect, term))
+    return update._replace(error=error)
 
 
 def add_size(error: Array, other: Array) -> Array:

@@ -1,5 +1,6 @@
 """Modified Patankar deferred correction, with dense output of the scheme's order."""
 
+import functools
 import math
 import numbers
 from typing import Any, Literal
@@ -8,15 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, NegativeWeights, Update, check_rule
 from mprk_jax.schemes.forcing import with_forcing_error
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.patankar import Patankar
+
+AtNodes = Float[Array, "nodes rates"]
 
 
 class MPDeC(AbstractScheme):
@@ -86,39 +89,34 @@ class MPDeC(AbstractScheme):
         lagrange = ((theta * points[:, None, None] - others[None]) / gaps[None]).prod(axis=2)
         return theta * (weights[:, None] * lagrange).sum(axis=0)
 
-    def correct(self, patankar: Patankar, y: Vec, amounts: Vec, weights: Any, previous: Vec) -> Vec:
-        """One node's next value, from `dt` times the rates at all nodes, stacked."""
-        terms = amounts.map(lambda a: jnp.expand_dims(weights, range(1, a.ndim)) * a)
-        signed = self.subintervals > 1
-        if self.negative_weights == "net":
-            return patankar(y, terms.map(lambda a: a.sum(axis=0)), previous, signed=signed)
-        apart = [_row(terms, r) for r in range(len(weights))]
-        return patankar(y, apart, previous, signed=signed)
+    def correct(
+        self, patankar: Patankar, y: State, amounts: AtNodes, weights: Array, previous: State
+    ) -> State:
+        """One node's next value, from `dt` times the rates at all nodes."""
+        terms = weights[:, None] * amounts
+        net = terms.sum(axis=0) if self.negative_weights == "net" else jnp.unstack(terms)
+        return patankar(y, net, previous, signed=self.subintervals > 1)
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         later = self.times[1:]
         times = t + dt * later.astype(dt.dtype)
         weights = np.array([self.weights(time) for time in later], dt.dtype)
         first = flow.rates(t, y)
-        correct = jax.vmap(self.correct, (None, None, None, 0, 0))
 
-        def sweep(carry: tuple[Vec, Vec], _: None) -> tuple[tuple[Vec, Vec], Vec]:
+        def sweep(carry: tuple[Array, State], _: None) -> tuple[tuple[Array, State], AtNodes]:
             values, _before = carry
-            rates = jax.vmap(flow.rates)(times, values)
-            amounts = dt * first.map(lambda a, b: jnp.concatenate([a[None], b]), rates)
-            corrected = correct(flow.patankar, y, amounts, weights, values)
-            return (corrected, _row(values, -1)), amounts
+            rates = jax.lax.map(lambda node: flow.rates(*node), (times, values))
+            amounts = dt * jnp.concatenate([first[None], rates])
+            correct = functools.partial(self.correct, flow.patankar, y, amounts)
+            return (
+                jax.lax.map(lambda node: correct(*node), (weights, values)),
+                values[-1],
+            ), amounts
 
-        start = jax.tree.map(lambda part: jnp.repeat(part[None], len(later), 0), y)
+        start = jnp.tile(y, (len(later), 1))
         (values, before), amounts = jax.lax.scan(sweep, (start, y), length=self.order)
-        y_next = _row(values, -1)
-        curve = Sweeps(self, flow.patankar, y, amounts)
-        update = Update(y_next, y_next - before, curve)
+        update = Update(values[-1], values[-1] - before, Sweeps(self, flow.patankar, y, amounts))
         return with_forcing_error(update, flow, t, dt, self.subintervals + 1)
-
-
-def _row(stacked: Vec, index: int) -> Vec:
-    return jax.tree.map(lambda part: part[index], stacked)
 
 
 class Sweeps(AbstractCurve):
@@ -126,13 +124,13 @@ class Sweeps(AbstractCurve):
 
     scheme: MPDeC = eqx.field(static=True)
     patankar: Patankar
-    start: Vec
-    amounts: Vec
+    start: State
+    amounts: Float[Array, "sweeps nodes rates"]
 
-    def __call__(self, theta: Scalar) -> Vec:
+    def __call__(self, theta: Scalar) -> State:
         weights = self.scheme.weights(theta)
 
-        def sweep(lower: Vec, amounts: Vec) -> tuple[Vec, None]:
+        def sweep(lower: State, amounts: AtNodes) -> tuple[State, None]:
             return self.scheme.correct(self.patankar, self.start, amounts, weights, lower), None
 
         return jax.lax.scan(sweep, self.start, self.amounts)[0]

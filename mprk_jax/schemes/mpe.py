@@ -1,6 +1,6 @@
 """The modified Patankar-Euler scheme."""
 
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import Line, Update
 from mprk_jax.systems.flow import Flow
@@ -16,6 +16,6 @@ class MPE(AbstractScheme):
     order = 1
     has_error_estimate = False
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         y_next = flow.patankar(y, dt * flow.rates(t, y), y)
         return Update(y_next, None, Line(y, y_next))

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import NegativeWeights, Update, bootstrap, check_rule
 from mprk_jax.schemes.forcing import with_forcing_error
@@ -38,7 +38,7 @@ class MPRK4(AbstractScheme):
         check_rule(negative_weights)
         self.base, self.negative_weights = base, negative_weights
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         patankar, half = flow.patankar, dt / 2
         p1 = flow.rates(t, y)
         pi4, sigma, lower = self.base.stages(flow, t, y, dt, p1)

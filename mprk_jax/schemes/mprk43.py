@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.core.arrays import weighted_sum
+from mprk_jax.core.types import Rates, Scalar, State
 from mprk_jax.schemes.base import AbstractScheme, as_parameter
 from mprk_jax.schemes.dense import Bootstrapped, Line, Update, bootstrap, quadratic_weights
 from mprk_jax.schemes.forcing import with_forcing_error
@@ -24,8 +25,8 @@ class Tableau(NamedTuple):
 class Stages43(NamedTuple):
     """An MPRK43 step, with what MPRK4 reuses of it."""
 
-    sigma: Vec
-    y_next: Vec
+    sigma: State
+    y_next: State
     curve: Bootstrapped
 
 
@@ -43,7 +44,7 @@ class AbstractMPRK43(AbstractScheme):
     def embedded(self) -> MPRK22:
         return MPRK22(self.tableau.a21)
 
-    def stages(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar, p0: Vec) -> Stages43:
+    def stages(self, flow: Flow, t: Scalar, y: State, dt: Scalar, p0: Rates) -> Stages43:
         """The step from `y`, whose rates are `p0`."""
         a21, a31, a32, *b = self.tableau
         patankar = flow.patankar
@@ -56,7 +57,7 @@ class AbstractMPRK43(AbstractScheme):
         curve = bootstrap(patankar, Line(y, sigma), (dt * p0, amounts), quadratic_weights)
         return Stages43(sigma, patankar(y, amounts, sigma), curve)
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         sigma, y_next, curve = self.stages(flow, t, y, dt, flow.rates(t, y))
         update = Update(y_next, y_next - sigma, curve)
         if abs(self.tableau.a21 - 2 / 3) < 0.1:  # There, sigma's quadrature has order 3.

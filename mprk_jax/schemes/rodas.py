@@ -49,11 +49,18 @@ _POINTS = np.array([(_M + _D2) / 3, (2 * _M + _D2 + _D3) / 3, _M])
 ERROR_AMOUNT = _SUMS[-1].tolist()
 """Weights of `dt (r + R k)` in what the last stage, which is the error estimate, moves."""
 
-STAGES = tuple(
-    (a, tuple(GAMMA * c for c in row), time, tau)
-    for a, row, time, tau in zip(_A, _C, _TIMES.tolist(), _TAU.round(14).tolist(), strict=True)
+FIRST_TAU = GAMMA
+"""The first stage's weight of `dt dr/dt`."""
+
+_LATEST_FIRST = [_square(tuple(row[::-1] for row in rows))[1:, :-1] for rows in (_A, _C)]
+LATER_STAGES = (
+    tuple(_LATEST_FIRST[0].T),
+    tuple(GAMMA * _LATEST_FIRST[1].T),
+    _TIMES[1:],
+    _TAU.round(14)[1:],
 )
-"""For each stage: its row of `A`, of `GAMMA C`, its time, and its weight of `dt dr/dt`."""
+"""Over the other stages: the weights `A` and `GAMMA C` of the increments before each, from the
+latest; its time; and its weight of `dt dr/dt`."""
 
 POINTS = _POINTS.tolist()
 """Weights of `k` in the last three Bernstein points of the dense output."""

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 
-from mprk_jax.core.tracing import divide, zeros_like
-from mprk_jax.core.vector import Scalar, Vec, weighted_sum
+from mprk_jax.core.arrays import divide, weighted_sum
+from mprk_jax.core.types import Rates, Scalar, State
 from mprk_jax.schemes.base import AbstractScheme, as_parameter
 from mprk_jax.schemes.dense import AbstractCurve, Line, Update, bootstrap, quadratic_weights
 from mprk_jax.systems.flow import Flow
@@ -32,7 +33,7 @@ class SSPMPRK22(AbstractScheme):
                 f"alpha * beta + 1 / (2 * beta) <= 1, but they are {alpha} and {beta}."
             )
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         a, b, patankar = self.alpha, self.beta, flow.patankar
         b21 = 1 / (2 * b)
         b20 = max(1 - b21 - a * b, 0.0)
@@ -67,25 +68,22 @@ class SSPMPRK43(AbstractScheme):
     order = 3
     has_error_estimate = False
 
-    def advance(self, flow: Flow, t: Scalar, y: Vec, dt: Scalar) -> Update:
+    def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
         graph = flow.patankar.graph
         update = _ssp43(flow.patankar, flow.rates, t, y, dt)
         if (fluxes := graph.by_flux()) is graph:
             return update
         # The donors of one reaction move unlike amounts, which only the fluxes can record.
-        curve = _ssp43(
-            dataclasses.replace(flow.patankar, graph=fluxes),
-            lambda t, y: graph.to_fluxes(flow.rates(t, y)),
-            t, y.with_tally(None), dt,
-        ).curve  # fmt: skip
-        return update._replace(curve=curve if y.tally is None else _Tallied(curve, update.curve))
+        patankar, start = dataclasses.replace(flow.patankar, graph=fluxes), graph.species(y)
+        curve = _ssp43(patankar, lambda t, y: graph.to_fluxes(flow.rates(t, y)), t, start, dt).curve
+        return update._replace(curve=_Tallied(curve, update.curve) if graph.has_tally(y) else curve)
 
 
 def _ssp43(
-    patankar: Patankar, rates: Callable[[Scalar, Vec], Vec], t: Scalar, start: Vec, dt: Scalar
+    patankar: Patankar, rates: Callable[[Scalar, State], Rates], t: Scalar, start: State, dt: Scalar
 ) -> Update:
-    p0 = rates(t, start)
-    y = start.with_tally(zeros_like(p0))
+    graph, p0 = patankar.graph, rates(t, start)
+    y = jnp.concatenate([graph.species(start), jnp.zeros_like(p0)])  # A tally of this step alone.
     y1 = patankar(y, (B10 * dt) * p0, y)
     p1 = rates(t + B10 * dt, y1)
     rho = patankar.lift(N1 * y1 + N2 * patankar.blend(y, y1, 2))
@@ -96,13 +94,12 @@ def _ssp43(
     mass = E1 + 1 / 3
     mean = (E1 / mass) * y + (1 / 3 / mass) * y1
     g = mass * patankar(mean, dt * (E3 * p0 + E4 * p1), patankar.blend(y, y1, S))
-    sigma = g + patankar.lift(y).map(lambda y, y2, rho: Z * divide(y, rho) * y2, y2, rho)
+    sigma = g + Z * divide(patankar.lift(y), rho) * y2
     mean = weighted_sum((1 - A31 - A32, A31, A32), (y, y1, y2))
     y_next = patankar(mean, dt * weighted_sum(B3, (p0, p1, p2)), sigma)
 
-    moved = y_next.tally
-    assert moved is not None
-    y_next = y_next.with_tally(None if start.tally is None else start.tally + moved)
+    moved = y_next[graph.size :]
+    y_next = graph.moved_to(start, graph.species(y_next), moved)
     curve = bootstrap(patankar, Line(start, y_next), (dt * p0, moved), quadratic_weights)
     return Update(y_next, None, curve)
 
@@ -114,8 +111,9 @@ class _Tallied(AbstractCurve):
     tallies: AbstractCurve
 
     @property
-    def start(self) -> Vec:
+    def start(self) -> State:
         return self.tallies.start
 
-    def __call__(self, theta: Scalar) -> Vec:
-        return self.states(theta).with_tally(self.tallies(theta).tally)
+    def __call__(self, theta: Scalar) -> State:
+        species = self.states(theta)
+        return jnp.concatenate([species, self.tallies(theta)[len(species) :]])

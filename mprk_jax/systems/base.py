@@ -12,18 +12,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.program import Traced
-from mprk_jax.core.reader import trace
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar, Species
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw, TracedLaw
 from mprk_jax.systems.names import by_label
+from mprk_jax.systems.program import Traced
+from mprk_jax.systems.reader import trace
 
 RateFunction = Callable[[Any, Any, Any], Any]
 """A function of `(t, y, args)`. It may be an equinox module with trainable leaves."""
-
-State = Float[Array, " n"]
 
 
 class Moved(NamedTuple):
@@ -76,7 +74,7 @@ class AbstractSystem(eqx.Module):
         y = self.as_state("y", y)
         graph = self.graph(y.size)
         rates = self.all_rates(as_floats("t", t, y.dtype, 0), y, args)
-        return graph.net(Vec.of(rates, graph.unrolled)).array.reshape(y.shape)
+        return graph.net(rates).reshape(y.shape)
 
     @abc.abstractmethod
     def graph(self, size: int) -> AbstractFluxGraph:
@@ -125,7 +123,7 @@ class _Flat:
     function: Callable[..., Any]
     shape: tuple[int, ...]
 
-    def __call__(self, t: Scalar, y: State, owner: Any, *rest: Any) -> Any:
+    def __call__(self, t: Scalar, y: Species, owner: Any, *rest: Any) -> Any:
         return self.function(owner, t, y.reshape(self.shape), *rest)
 
 
@@ -146,7 +144,7 @@ def check_system(system: Any) -> None:
 
 
 def call(
-    name: str, function: RateFunction, t: Scalar, y: State, args: Any, shape: tuple[int, ...]
+    name: str, function: RateFunction, t: Scalar, y: Species, args: Any, shape: tuple[int, ...]
 ) -> Array:
     """Call the user's function `name`, and check the shape of what it returns."""
     try:

@@ -3,13 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from mprk_jax.core.tracing import resolution, snap
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.arrays import by_precision, resolution, snap
+from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw
 from mprk_jax.systems.patankar import Patankar, floor_for
+
+GAP = 1e-3, 3e-2
+"""The part of a step over which rates are differenced in time, in float64 and float32."""
+
+ROUNDING = 64
+"""A difference of fewer units in the last place than this says nothing."""
+
+MAX_BEND = 0.25
+"""A second difference above this part of the first is a kink or a jump, and not a curve."""
 
 
 class Clock(eqx.Module):
@@ -37,9 +45,10 @@ class Equations(eqx.Module):
     graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
 
-    def flow(self, y: Vec, clock: Clock | None = None) -> "Flow":
+    def flow(self, y: State, clock: Clock | None = None) -> "Flow":
         """Prepare a step from `y`."""
-        return Flow(self.law, Patankar(floor_for(y), self.graph, self.signed), clock)
+        floor = floor_for(self.graph.species(y))
+        return Flow(self.law, Patankar(floor, self.graph, self.signed), clock)
 
 
 class Flow(eqx.Module):
@@ -49,42 +58,46 @@ class Flow(eqx.Module):
     patankar: Patankar
     clock: Clock | None
 
-    def rates(self, t: Scalar, y: Vec) -> Vec:
+    def rates(self, t: Scalar, y: State) -> Rates:
         """Every rate. The user's functions see no species that is not positive."""
-        return self.rates_at(t, self.lift(y).stored())
+        return _rates(self, t, y)
 
-    def lift(self, y: Vec) -> Vec:
-        return self.patankar.graph.except_free(self.patankar.lift(y), y)
+    def lift(self, y: State) -> Species:
+        graph, y = self.patankar.graph, self.patankar.graph.species(y)
+        return graph.except_free(self.patankar.lift(y), y)
 
     def time(self, t: Scalar) -> Scalar:
         return t if self.clock is None or self.law.autonomous else self.clock(t)
 
-    def rates_at(self, t: Scalar, lifted: Vec) -> Vec:
+    def rates_at(self, t: Scalar, lifted: Species) -> Rates:
         """As `rates`, for a state that is already at or above the floor."""
         return self.law.checked(self.time(t), lifted, self.patankar.signed)
 
-    def net(self, rates: Vec) -> Vec:
-        """The time derivative of the state that `rates` give."""
+    def net(self, rates: Rates) -> Species:
+        """The time derivative of the species that `rates` give."""
         return self.patankar.graph.net(rates)
 
-    def slope(self, t: Scalar, y: Vec) -> Vec:
-        """The time derivative of the state, and of its tally."""
-        rates = self.rates(t, y)
-        return self.net(rates).with_tally(None if y.tally is None else rates)
+    def change(self, like: State, rates: Rates) -> State:
+        """The time derivative of a state `like` this one, with its tally."""
+        return self.patankar.graph.state(like, self.net(rates), rates)
 
-    def drift(self, t: Scalar, y: Vec, dt: Scalar, rates: Vec) -> Vec:
+    def slope(self, t: Scalar, y: State) -> State:
+        return self.change(y, self.rates(t, y))
+
+    def drift(self, t: Scalar, y: State, dt: Scalar, rates: Rates) -> Rates:
         """`dt * dr/dt` where the rates are `rates`, or zero for one that is not smooth there.
 
         It is a difference, because a slope may be infinite or NaN where the rate is neither.
         """
         grain = resolution(t) if self.clock is None else self.clock.resolution(t)
-        gap = jnp.maximum((1e-3 if dt.dtype == jnp.float64 else 3e-2) * dt, 64 * grain)
-        gap = jax.lax.stop_gradient(gap)
+        gap = jax.lax.stop_gradient(jnp.maximum(by_precision(dt, *GAP) * dt, ROUNDING * grain))
         near, far = self.rates(t + gap, y), self.rates(t + 2 * gap, y)
+        first, second = near - rates, (far - near) - (near - rates)
+        noise = ROUNDING * jnp.finfo(dt.dtype).eps * abs(rates)
+        smooth = abs(second) <= MAX_BEND * abs(first) + noise
+        return jnp.where(smooth, first - 0.5 * second, 0) * (dt / gap)
 
-        def entry(here: Array, near: Array, far: Array) -> Array:
-            first, second = near - here, (far - near) - (near - here)
-            smooth = abs(second) <= 0.25 * abs(first) + 64 * jnp.finfo(dt.dtype).eps * abs(here)
-            return jnp.where(smooth, first - 0.5 * second, 0) * (dt / gap)
 
-        return rates.map(entry, near, far)
+@jax.jit
+def _rates(flow: Flow, t: Scalar, y: State) -> Rates:
+    return flow.rates_at(t, flow.lift(y))

@@ -8,22 +8,18 @@ import abc
 import dataclasses
 import functools
 import hashlib
-import operator
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.tracing import divide
-from mprk_jax.core.vector import Vec
+from mprk_jax.core.arrays import divide, take
+from mprk_jax.core.types import Indices, Rates, Species, State
 from mprk_jax.linalg.dense import AbstractLinearSolver
 from mprk_jax.linalg.plan import Plan
-from mprk_jax.linalg.table import Indices, Table, concatenate, take
+from mprk_jax.linalg.table import Table
 
-MAX_UNROLLED_SPECIES = 5
-MAX_UNROLLED_FLUXES = 24
-UNROLL_LIMIT = 100
-"""Beyond this many species, unrolled code would take too long to compile even on request."""
+Fluxes = Float[Array, " fluxes"]
 
 
 class AbstractFluxGraph(abc.ABC):
@@ -31,7 +27,6 @@ class AbstractFluxGraph(abc.ABC):
 
     size: int
     rates: int
-    unrolled: bool
     closed: bool
     """Whether no flux reaches the outside, so that the total is constant."""
     free: Bool[np.ndarray, " n"] | None = None
@@ -42,7 +37,7 @@ class AbstractFluxGraph(abc.ABC):
     def stoichiometry(self) -> Table:
         """The change in each species by a unit of each rate."""
 
-    def net(self, rates: Vec) -> Vec:
+    def net(self, rates: Rates) -> Species:
         """The change in each species that `rates` add up to."""
         return self.stoichiometry(rates)
 
@@ -53,51 +48,67 @@ class AbstractFluxGraph(abc.ABC):
         return Table(entries.row, entries.col, abs(entries.data), entries.shape)
 
     @abc.abstractmethod
-    def to_fluxes(self, amounts: Vec) -> Vec:
+    def to_fluxes(self, amounts: Rates) -> Fluxes:
         """What each flux moves, from what each rate does."""
 
     @abc.abstractmethod
-    def to_rates(self, weights: Vec) -> Vec:
+    def to_rates(self, weights: Fluxes) -> Rates:
         """For each rate, the mean of `weights` over its fluxes."""
 
     @abc.abstractmethod
-    def at_ends(self, values: Vec, outside: float) -> tuple[Vec, Vec]:
+    def at_ends(self, values: Species, outside: float) -> tuple[Fluxes, Fluxes]:
         """The value at each flux's donor, and at its receiver. A free one counts as outside."""
 
     @abc.abstractmethod
-    def solve(self, y: Vec, forward: Vec, backward: Vec | None, s: Vec) -> Vec:
+    def solve(self, y: Species, forward: Fluxes, backward: Fluxes | None, s: Species) -> Species:
         """The Patankar solve, for non-negative amounts along and against the fluxes."""
 
     def by_flux(self) -> "AbstractFluxGraph":
         """This graph with a rate for each flux, or itself if each rate has one."""
         return self
 
-    def except_free(self, values: Vec, others: Vec) -> Vec:
-        """`values`, with the entries of `others` for the free variables."""
-        return values if self.free is None else values.where(self.free, others)
+    def except_free(self, values: Array, others: Array) -> Array:
+        """`values` for each species, but `others` for the free variables."""
+        return values if self.free is None else jnp.where(self.free, others, values)
+
+    def has_tally(self, y: State) -> bool:
+        return len(y) > self.size
+
+    def species(self, y: State) -> Species:
+        return y[: self.size] if self.has_tally(y) else y
+
+    def state(self, like: State, species: Array, tally: Array) -> State:
+        """The `species`, and the `tally` if the state `like` has one."""
+        return jnp.concatenate([species, tally]) if self.has_tally(like) else species
+
+    def with_species(self, y: State, species: Species) -> State:
+        return self.state(y, species, y[self.size :]) if self.has_tally(y) else species
+
+    def moved_to(self, y: State, species: Species, amounts: Rates) -> State:
+        """The state with these `species`, which `amounts` have led to from `y`."""
+        return self.state(y, species, y[self.size :] + amounts) if self.has_tally(y) else species
 
 
-def _with_outside(values: Vec, outside: float) -> Vec:
-    like = values.parts[0] if values.unrolled else values.array[:1]
-    return concatenate(values, Vec((jnp.full_like(like, outside),)))
+def _with_outside(values: Array, outside: float) -> Array:
+    return jnp.concatenate([values, np.full(1, outside, values.dtype)])
 
 
 class _PatankarMatrix:
     """The solve for `x / s`, when amount `e` goes from `donors[e]` to `receivers[e]`."""
 
-    def __init__(self, size: int, donors: Indices, receivers: Indices, unrolled: bool) -> None:
+    def __init__(self, size: int, donors: Indices, receivers: Indices) -> None:
         every, count = np.arange(size), len(donors)
         given = np.flatnonzero(donors < size)
         rows, columns = np.r_[receivers[given], np.full(size, size)], np.r_[donors[given], every]
-        self.plan = Plan(size, rows, columns, True, unrolled)
+        self.plan = Plan(size, rows, columns, True)
         shape = len(self.plan.rows), count + size
         self.entries = Table(self.plan.slots, np.r_[given, count + every], -1.0, shape)
         entering = np.flatnonzero((donors == size) & (receivers < size))
         self.sources = Table(receivers[entering], entering, 1.0, (size, count))
 
-    def __call__(self, y: Vec, amounts: Vec, s: Vec) -> Vec:
+    def __call__(self, y: Species, amounts: Fluxes, s: Species) -> Species:
         supply = y + self.sources(amounts) if self.sources.matrix.nnz else y
-        return self.plan.factor(self.entries(concatenate(amounts, s))).solve(supply, s)
+        return self.plan.factor(self.entries(jnp.concatenate([amounts, s]))).solve(supply, s)
 
 
 class SparseGraph(AbstractFluxGraph):
@@ -113,22 +124,15 @@ class SparseGraph(AbstractFluxGraph):
         donors: Indices,
         receivers: Indices,
         shares: Float[np.ndarray, " parts"],
-        unrolled: bool | None,
         free: tuple[int, ...],
     ) -> None:
         self.size, self.rates = size, rates = shape = net.matrix.shape
         pairs, flux = np.unique(donors * (size + 1) + receivers, return_inverse=True)
         self.donors, self.receivers = np.divmod(pairs, size + 1)
-        self._net, self._free, self._parts = net, free, (owners, donors, receivers, shares)
+        self._net, self._free = net, free
         self.free = np.isin(np.arange(size), free) if free else None
         self._ends = [np.where(np.isin(x, free), size, x) for x in (self.donors, self.receivers)]
         self.closed = bool(np.all(np.maximum(donors, receivers) < size))
-        few = size <= MAX_UNROLLED_SPECIES and max(len(pairs), rates) <= MAX_UNROLLED_FLUXES
-        self.unrolled = few if unrolled is None else bool(unrolled)
-        if self.unrolled and size > UNROLL_LIMIT:
-            raise ValueError(
-                f"`unroll=True` takes at most {UNROLL_LIMIT} species, but there are {size}."
-            )
 
         self._to_fluxes = Table(flux, owners, shares, (len(pairs), rates))
         whole = np.bincount(owners, shares, rates)
@@ -139,7 +143,7 @@ class SparseGraph(AbstractFluxGraph):
             np.append(shares / whole[owners], np.ones(len(idle))),
             (rates, len(pairs) + 1),
         )
-        arrays = (np.array([*shape, self.unrolled, *free]), owners, donors, receivers, shares)
+        arrays = (np.array([*shape, *free]), owners, donors, receivers, shares)
         self._digest = hashlib.sha256(b"".join(a.tobytes() for a in arrays)).digest()
 
     def __hash__(self) -> int:
@@ -152,38 +156,33 @@ class SparseGraph(AbstractFluxGraph):
     def stoichiometry(self) -> Table:
         return self._net
 
-    def to_fluxes(self, amounts: Vec) -> Vec:
+    def to_fluxes(self, amounts: Rates) -> Fluxes:
         return self._to_fluxes(amounts)
 
-    def to_rates(self, weights: Vec) -> Vec:
+    def to_rates(self, weights: Fluxes) -> Rates:
         return self._to_rates(_with_outside(weights, 1.0))
 
-    def at_ends(self, values: Vec, outside: float) -> tuple[Vec, Vec]:
+    def at_ends(self, values: Species, outside: float) -> tuple[Fluxes, Fluxes]:
         padded = _with_outside(values, outside)
         return take(padded, self._ends[0]), take(padded, self._ends[1])
 
-    def solve(self, y: Vec, forward: Vec, backward: Vec | None, s: Vec) -> Vec:
+    def solve(self, y: Species, forward: Fluxes, backward: Fluxes | None, s: Species) -> Species:
         if backward is None:
             x = self.one_way(y, forward, s)
         else:
-            x = self._two_way(y, concatenate(forward, backward), s)
+            x = self._two_way(y, jnp.concatenate([forward, backward]), s)
         if self.free is None:
             return x
-        donors, receivers = self.at_ends(x.map(divide, s), 1.0)
-        moved = forward.map(operator.mul, donors)
+        donors, receivers = self.at_ends(divide(x, s), 1.0)
+        moved = forward * donors
         if backward is not None:
-            moved -= backward.map(operator.mul, receivers)
-        return x.where(self.free, y + self._incidence(moved))
+            moved -= backward * receivers
+        return self.except_free(x, y + self._incidence(moved))
 
     def by_flux(self) -> "SparseGraph":
         if np.diff(self._to_rates.matrix.indptr).max() == 1:
             return self
-        return flux_graph(self.size, self.donors, self.receivers, self.unrolled, self._free)
-
-    @functools.cached_property
-    def rolled(self) -> "SparseGraph":
-        """The same graph, for states that are one array."""
-        return SparseGraph(self._net, *self._parts, False, self._free)
+        return flux_graph(self.size, self.donors, self.receivers, self._free)
 
     @functools.cached_property
     def _incidence(self) -> Table:
@@ -191,12 +190,12 @@ class SparseGraph(AbstractFluxGraph):
 
     @functools.cached_property
     def one_way(self) -> _PatankarMatrix:
-        return _PatankarMatrix(self.size, self._ends[0], self._ends[1], self.unrolled)
+        return _PatankarMatrix(self.size, self._ends[0], self._ends[1])
 
     @functools.cached_property
     def _two_way(self) -> _PatankarMatrix:
         ends = np.concatenate(self._ends), np.concatenate(self._ends[::-1])
-        return _PatankarMatrix(self.size, *ends, self.unrolled)
+        return _PatankarMatrix(self.size, *ends)
 
 
 def _incidence(size: int, donors: Indices, receivers: Indices) -> Table:
@@ -208,12 +207,12 @@ def _incidence(size: int, donors: Indices, receivers: Indices) -> Table:
 
 
 def flux_graph(
-    size: int, donors: Indices, receivers: Indices, unrolled: bool | None, free: tuple[int, ...]
+    size: int, donors: Indices, receivers: Indices, free: tuple[int, ...]
 ) -> SparseGraph:
     """The graph in which rate `e` goes whole from `donors[e]` to `receivers[e]`."""
     moves = np.flatnonzero(donors != receivers)
     parts = moves, donors[moves], receivers[moves], np.ones(len(moves))
-    return SparseGraph(_incidence(size, donors, receivers), *parts, unrolled, free)
+    return SparseGraph(_incidence(size, donors, receivers), *parts, free)
 
 
 def all_pairs(size: int) -> tuple[Indices, Indices]:
@@ -230,32 +229,30 @@ class FullGraph(AbstractFluxGraph):
     closed: bool
     solver: AbstractLinearSolver
     rates: int
-    unrolled: bool = False
 
-    def _matrix(self, amounts: Vec) -> Float[jnp.ndarray, "n+1 n+1"]:
-        return amounts.array.reshape(self.size + 1, self.size + 1)
+    def _matrix(self, amounts: Rates) -> Float[Array, "n+1 n+1"]:
+        return amounts.reshape(self.size + 1, self.size + 1)
 
     @property
     def stoichiometry(self) -> Table:
         return _incidence(self.size, *all_pairs(self.size))
 
-    def net(self, rates: Vec) -> Vec:
+    def net(self, rates: Rates) -> Species:
         matrix = self._matrix(rates)
-        return Vec(((matrix - matrix.T).sum(axis=1)[1:],))
+        return (matrix - matrix.T).sum(axis=1)[1:]
 
-    def to_fluxes(self, amounts: Vec) -> Vec:
+    def to_fluxes(self, amounts: Rates) -> Fluxes:
         return amounts
 
-    def to_rates(self, weights: Vec) -> Vec:
+    def to_rates(self, weights: Fluxes) -> Rates:
         return weights
 
-    def at_ends(self, values: Vec, outside: float) -> tuple[Vec, Vec]:
-        padded = jnp.pad(values.array, (1, 0), constant_values=outside)
-        count = self.size + 1
-        return Vec((jnp.tile(padded, count),)), Vec((jnp.repeat(padded, count),))
+    def at_ends(self, values: Species, outside: float) -> tuple[Fluxes, Fluxes]:
+        padded = jnp.pad(values, (1, 0), constant_values=outside)
+        return jnp.tile(padded, self.size + 1), jnp.repeat(padded, self.size + 1)
 
-    def solve(self, y: Vec, forward: Vec, backward: Vec | None, s: Vec) -> Vec:
+    def solve(self, y: Species, forward: Fluxes, backward: Fluxes | None, s: Species) -> Species:
         amounts = self._matrix(forward)
         if backward is not None:
             amounts += self._matrix(backward).T
-        return Vec((self.solver(y.array, amounts, s.array),))
+        return self.solver(y, amounts, s)

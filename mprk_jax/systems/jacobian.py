@@ -1,24 +1,27 @@
 """The linearisation of a system's rates, for MPRosenbrock."""
 
 import functools
-import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.program import Program
-from mprk_jax.core.tracing import snap
-from mprk_jax.core.vector import Flag, Scalar, Vec
+from mprk_jax.core.arrays import snap, take
+from mprk_jax.core.types import Flag, Rates, Scalar, Species
 from mprk_jax.linalg.plan import Factors, Plan
-from mprk_jax.linalg.table import Table, concatenate, take
+from mprk_jax.linalg.table import Table
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.graph import AbstractFluxGraph
-from mprk_jax.systems.laws import Orders, TracedLaw, pattern_of
+from mprk_jax.systems.laws import Orders, Partials, TracedLaw, pattern_of
+from mprk_jax.systems.program import Program
+
+SLIVER = 1e-5
+"""A square root is infinitely steep at zero, which would pin an empty species there. So slopes
+are taken this far into the step, which is too little to change the order."""
 
 
 class JacobianPlan:
-    """With `y' = S r` and `R = dr/dy`: the tables that make `I - h S R` from the entries of `R`."""
+    """With `y' = S r` and `R = dr/dy`: the tables that make `-S R` from the entries of `R`."""
 
     def __init__(self, graph: AbstractFluxGraph, structure: Orders | Program) -> None:
         rates, self.species = pattern_of(structure)
@@ -26,65 +29,54 @@ class JacobianPlan:
         self.by_rate = Table(rates, np.arange(count), 1.0, (graph.rates, count))
         effects = graph.stoichiometry.matrix.tocsc()[:, rates].tocoo()
         rows, columns = np.r_[effects.row, every], np.r_[self.species[effects.col], every]
-        self.plan = plan = Plan(size, rows, columns, False, graph.unrolled)
-        sources, weights = (
-            np.r_[effects.col, np.full(size, count)],
-            np.r_[-effects.data, np.ones(size)],
+        self.plan = plan = Plan(size, rows, columns, False)
+        self.entries = Table(
+            plan.slots[:-size], effects.col, -effects.data, (len(plan.rows), count)
         )
-        self.entries = Table(plan.slots, sources, weights, (len(plan.rows), count + 1))
         self.diagonal = plan.slots[-size:]
+        self.identity = plan.rows == plan.columns
 
 
 jacobian_plan = functools.lru_cache(maxsize=16)(JacobianPlan)
 
 
 class Linearisation(NamedTuple):
-    """The entries of `R`, if it has any, and the factors of `I - h S R`."""
+    """The entries of `R`, and the factors of `I - h S R`."""
 
     tables: JacobianPlan
-    partials: Vec | None
+    partials: Partials
     factors: Factors
 
-    def change(self, k: Vec) -> Vec | None:
+    def change(self, k: Species) -> Rates:
         """`R k`."""
-        if self.partials is None:
-            return None
-        return self.tables.by_rate(self.partials.map(operator.mul, take(k, self.tables.species)))
+        return self.tables.by_rate(self.partials * take(k, self.tables.species))
 
     @property
     def regular(self) -> Flag:
         """Whether no pivot has cancelled to nothing."""
-        pivots = self.factors.pivots
-        noise = 4 * jnp.finfo(pivots.parts[0].dtype).eps
-        diagonal = take(self.factors.entries, self.tables.diagonal)
-        return pivots.map(lambda p, d: abs(p) > noise * abs(d - 1), diagonal).all()
+        pivots, diagonal = self.factors.pivots, take(self.factors.entries, self.tables.diagonal)
+        return jnp.all(abs(pivots) > 4 * jnp.finfo(pivots.dtype).eps * abs(diagonal - 1))
 
 
-def partials_at(flow: Flow, t: Scalar, y: Vec) -> tuple[JacobianPlan, Vec | None]:
+def partials_at(flow: Flow, t: Scalar, y: Species) -> tuple[JacobianPlan, Partials]:
     tables = jacobian_plan(flow.patankar.graph, flow.law.structure)
-    return tables, flow.law.partials(flow.time(t), y).stored() if len(tables.species) else None
+    return tables, flow.law.partials(flow.time(t), y) if len(tables.species) else y[:0]
 
 
-def linearise(flow: Flow, t: Scalar, y: Vec, rates: Vec, h: Scalar) -> Linearisation:
+def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Linearisation:
     """Linearise about `y`, where the system has `rates`."""
     y = flow.lift(y)
     if isinstance(flow.law, TracedLaw) and not flow.law.linear:
-        # A square root is infinitely steep at zero, which would pin an empty species there.
-        # Its slope is taken a sliver into the step, too little to change the order.
-        sliver = y.map(lambda y, least: snap(y < least, least, y), (1e-5 * h) * flow.net(rates))
-        y = flow.patankar.graph.except_free(sliver, y)
+        least = (SLIVER * h) * flow.net(rates)
+        y = flow.patankar.graph.except_free(snap(y < least, least, y), y)
     tables, partials = partials_at(flow, t, y)
-    one = Vec((jnp.ones_like(h, shape=() if y.unrolled else 1),))
-    entries = tables.entries(one if partials is None else concatenate(h * partials, one).stored())
+    entries = tables.identity.astype(y.dtype) + tables.entries(h * partials)
     return Linearisation(tables, partials, tables.plan.factor(entries))
 
 
-def turnover(flow: Flow, t: Scalar, y: Vec, rates: Vec) -> tuple[Vec, Vec]:
+def turnover(flow: Flow, t: Scalar, y: Species, rates: Rates) -> tuple[Species, Species]:
     """For each species, the sum of the sizes of the terms of its slope, and `|df_i/dy_i|`."""
     tables, partials = partials_at(flow, t, flow.lift(y))
-    if partials is None:
-        return flow.patankar.graph.gross(rates.map(abs)), 0.0 * y
-    terms = tables.by_rate(partials.map(operator.mul, take(y, tables.species)).map(abs))
-    zero = Vec((jnp.zeros_like(t, shape=() if y.unrolled else 1),))
-    own = take(tables.entries(concatenate(partials, zero)), tables.diagonal)
-    return flow.patankar.graph.gross(rates.map(abs) + terms), own.map(abs)
+    terms = tables.by_rate(abs(partials * take(y, tables.species)))
+    own = take(tables.entries(partials), tables.diagonal)
+    return flow.patankar.graph.gross(abs(rates) + terms), abs(own)

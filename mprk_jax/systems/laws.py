@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.backends.lanes import map_lanes
-from mprk_jax.core.program import Op, Program, Traced
-from mprk_jax.core.sparsity import colour_columns, is_linear, jacobian_pattern
-from mprk_jax.core.vector import Flag, Scalar, Vec
-from mprk_jax.linalg.table import Indices, gather
+from mprk_jax.backends.lanes import map_columns
+from mprk_jax.core.arrays import take
+from mprk_jax.core.types import Flag, Indices, Rates, Scalar, Species
 from mprk_jax.systems import switches
+from mprk_jax.systems.program import Op, Program, Traced
+from mprk_jax.systems.sparsity import colour_columns, is_linear, jacobian_pattern
+
+Partials = Float[Array, " partials"]
 
 
 class AbstractRateLaw(eqx.Module):
@@ -29,14 +31,14 @@ class AbstractRateLaw(eqx.Module):
     """All that the pattern of the partial derivatives follows from."""
 
     @abc.abstractmethod
-    def __call__(self, t: Scalar, y: Vec) -> Vec: ...
+    def __call__(self, t: Scalar, y: Species) -> Rates: ...
 
-    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
+    def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
         """The rates, with NaN for any that is negative unless they are `signed`."""
         return self(t, y) if signed else _nan_if_negative(self(t, y))
 
     @abc.abstractmethod
-    def partials(self, t: Scalar, y: Vec) -> Vec:
+    def partials(self, t: Scalar, y: Species) -> Partials:
         """The entries of `dr/dy` that `pattern_of(structure)` lists."""
 
     @property
@@ -44,8 +46,8 @@ class AbstractRateLaw(eqx.Module):
         return False
 
 
-def _nan_if_negative(values: Vec) -> Vec:
-    return values.map(lambda value: jnp.where(value < 0, jnp.nan, value))
+def _nan_if_negative(values: Rates) -> Rates:
+    return jnp.where(values < 0, jnp.nan, values)
 
 
 @functools.lru_cache(maxsize=32)
@@ -86,31 +88,34 @@ class TracedLaw(AbstractRateLaw):
     def has_switches(self) -> bool:
         return bool(switches.find_switches(self.structure)[0])
 
-    def _run(self, t: Scalar, y: Vec, at_switch: Any) -> Array:
+    def _run(
+        self, t: Scalar, y: Species, at_switch: Callable[[int, Op, list[Array]], Array]
+    ) -> Array:
         index = {place: i for i, place in enumerate(switches.find_switches(self.structure)[0])}
 
         def override(place: int, op: Op, operands: list[Array]) -> list[Array] | None:
             return [at_switch(index[place], op, operands)] if place in index else None
 
-        return self.function(t, y.array, override)[0]
+        return self.function(t, y, override)[0]
 
-    def __call__(self, t: Scalar, y: Vec) -> Vec:
+    def __call__(self, t: Scalar, y: Species) -> Rates:
         def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
             if self.modes is None:
                 return op(operands)[0]
             held = switches.in_mode(op, operands, self.modes[i])
             return held if self.live is None else jnp.where(self.live, op(operands)[0], held)
 
-        return Vec.of(self._run(t, y, at_switch), y.unrolled)
+        return self._run(t, y, at_switch)
 
-    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
+    def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
         law = self
         if self.live is not None:  # Past its switch, a branch may make no sense.
-            sound = self(t, y).map(lambda r: (r < jnp.inf) & (r > -jnp.inf if signed else r >= 0))
+            r = self(t, y)
+            sound = (r < jnp.inf) & (r > -jnp.inf if signed else r >= 0)
             law = dataclasses.replace(self, live=self.live | ~sound.all())
         return AbstractRateLaw.checked(law, t, y, signed)
 
-    def held(self, t: Scalar, y: Vec, live: Flag) -> "TracedLaw":
+    def held(self, t: Scalar, y: Species, live: Flag) -> "TracedLaw":
         """This law, with its switches held as they are at `(t, y)`."""
         modes = []
 
@@ -121,7 +126,7 @@ class TracedLaw(AbstractRateLaw):
         self._run(t, y, at_switch)
         return TracedLaw(self.function, modes, live)
 
-    def margins(self, t: Scalar, y: Vec) -> Float[Array, " margins"]:
+    def margins(self, t: Scalar, y: Species) -> Float[Array, " margins"]:
         """Values that are positive while the held modes are the true ones."""
         assert self.modes is not None and self.live is not None
         modes = self.modes
@@ -134,19 +139,16 @@ class TracedLaw(AbstractRateLaw):
         self._run(t, y, at_switch)
         return jnp.where(self.live, 1, jnp.concatenate(margins))
 
-    def partials(self, t: Scalar, y: Vec) -> Vec:
+    def partials(self, t: Scalar, y: Species) -> Partials:
         """One `jvp` gives the columns of all species that share no rate."""
         (rates, species), colours = pattern_of(self.structure), _colours(self.structure)
         seeds = (colours[:, None] == np.arange(colours.max() + 1)).astype(t.dtype)
 
         def change(y: Array, seed: Array) -> Array:
-            return jax.jvp(lambda y: self(t, Vec((y,))).array, (y,), (seed,))[1]
+            return jax.jvp(lambda y: self(t, y), (y,), (seed,))[1]
 
-        if y.unrolled:
-            columns = [jnp.unstack(change(y.array, seed)) for seed in seeds.T]
-            return Vec(tuple(columns[c][r] for r, c in zip(rates, colours[species], strict=True)))
-        _, table = map_lanes(lambda y, seed: (None, change(y, seed)), y.array, jnp.asarray(seeds))
-        return Vec((gather(table.ravel(), rates * seeds.shape[1] + colours[species]),))
+        _, table = map_columns(lambda y, seed: (None, change(y, seed)), y, jnp.asarray(seeds))
+        return take(table.ravel(), rates * seeds.shape[1] + colours[species])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,51 +181,25 @@ class MassAction(AbstractRateLaw):
     def linear(self) -> bool:
         return self.structure.whole and len(self.structure.padded[0]) == 1
 
-    def __call__(self, t: Scalar, y: Vec) -> Vec:
-        return Vec(tuple(map(_product, self._constants(y), self._factors(y))))
+    def __call__(self, t: Scalar, y: Species) -> Rates:
+        return math.prod(self._factors(y), start=self.constants)
 
-    def checked(self, t: Scalar, y: Vec, signed: bool) -> Vec:
-        law = (
-            self
-            if signed
-            else MassAction(_nan_if_negative(Vec((self.constants,))).array, self.structure)
-        )
-        return law(t, y)
+    def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
+        constants = self.constants if signed else _nan_if_negative(self.constants)
+        return math.prod(self._factors(y), start=constants)
 
-    def _constants(self, y: Vec) -> tuple[Array, ...]:
-        return Vec.of(self.constants, y.unrolled).parts
-
-    def _factors(self, y: Vec) -> list[list[Array]]:
-        """The factors of each part of the rates."""
-        if y.unrolled:
-            return [
-                [y.parts[j] if power == 1 else y.parts[j] ** power for j, power in row]
-                for row in self.structure.factors
-            ]
+    def _factors(self, y: Species) -> list[Rates]:
+        """The first factor of each rate, then the second, and so on."""
         species, powers = self.structure.padded
-        values = [gather(y.array, row) for row in species]
-        if not self.structure.whole:
-            values = [x ** row.astype(x.dtype) for x, row in zip(values, powers, strict=True)]
-        values = [
-            x if row.all() else jnp.where(row > 0, x, 1)
-            for x, row in zip(values, powers, strict=True)
-        ]
-        return [values]
+        padded = y if powers.all() else jnp.concatenate([y, np.ones(1, y.dtype)])
+        factors = [take(padded, row) for row in np.where(powers > 0, species, len(y))]
+        if self.structure.whole:
+            return factors
+        return [x ** row.astype(x.dtype) for x, row in zip(factors, powers, strict=True)]
 
-    def partials(self, t: Scalar, y: Vec) -> Vec:
+    def partials(self, t: Scalar, y: Species) -> Partials:
         """For whole orders only."""
-        parts = list(zip(self._constants(y), self._factors(y), strict=True))
-        powers = self.structure.padded[1]
-        values = [
-            _product(constant, factors[:slot] + factors[slot + 1 :])
-            for slot in range(len(powers))
-            for constant, factors in parts
-            if slot < len(factors)
-        ]
-        if y.unrolled:
-            return Vec(tuple(values))
-        return Vec((gather(jnp.concatenate(values), np.flatnonzero(powers)),))
-
-
-def _product(constant: Array, factors: list[Array]) -> Array:
-    return math.prod(factors, start=constant)
+        factors = self._factors(y)
+        others = (factors[:slot] + factors[slot + 1 :] for slot in range(len(factors)))
+        products = [math.prod(row, start=self.constants) for row in others]
+        return take(jnp.concatenate(products), np.flatnonzero(self.structure.padded[1]))

@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.types import Scalar, Species
 from mprk_jax.linalg.nullspace import left_nullspace
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.base import (
     AbstractSystem,
     Labels,
     RateFunction,
-    State,
     call,
     check_functions,
 )
@@ -60,9 +59,7 @@ class ReactionNetwork(AbstractSystem):
         rates: a function of `(t, y, args)` that gives every rate, in place of mass action.
         signed: whether a rate may be negative, and then run its reaction backwards.
             Without it a negative rate is a failure.
-        unroll: whether to write every species out as code of its own. That runs several times
-            faster, above all in a batch, but takes longer to compile. By default it is done
-            for up to 5 species and 24 fluxes.
+        unroll: has no effect. The back end decides what to write out.
         free: the variables that may be negative, by index or name. It implies `signed`.
     """
 
@@ -143,23 +140,23 @@ class ReactionNetwork(AbstractSystem):
         return True
 
     def graph(self, size: int) -> SparseGraph:
-        return _graph(self._changes, size, self.unroll, self.free)
+        return _graph(self._changes, size, self.free)
 
-    def law(self, y: State, args: Any, time: Scalar | None) -> AbstractRateLaw:
+    def law(self, y: Species, args: Any, time: Scalar | None) -> AbstractRateLaw:
         if self.rates is not None or not self._orders.whole:
             return super().law(y, args, time)
         return MassAction(self._constants(args, y), self._orders)
 
-    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
         if self.rates is not None:
             return call("rates", self.rates, t, y, args, (len(self._changes),))
-        return MassAction(self._constants(args, y), self._orders)(t, Vec((y,))).array
+        return MassAction(self._constants(args, y), self._orders)(t, y)
 
     @property
     def labels(self) -> Labels:
         return Labels(self.species, self.free, len(self._changes))
 
-    def _constants(self, args: Any, y: State) -> Float[Array, " rates"]:
+    def _constants(self, args: Any, y: Species) -> Float[Array, " rates"]:
         count = len(self._changes)
         found = "is None" if args is None else "is a mapping"
         if args is not None and not isinstance(args, Mapping):
@@ -198,14 +195,14 @@ def _shares(
 
 
 @functools.lru_cache(maxsize=32)
-def _graph(changes: Changes, size: int, unroll: bool | None, free: tuple[int, ...]) -> SparseGraph:
+def _graph(changes: Changes, size: int, free: tuple[int, ...]) -> SparseGraph:
     shape = size, len(changes)
     entries = [(i, e, float(c)) for e, row in enumerate(changes) for i, c in row]
     rows, columns, values = map(np.array, zip(*entries, strict=True))
     parts = [(e, *part) for e, row in enumerate(changes) for part in _shares(row, size)]
     owners, donors, receivers, shares = map(np.array, zip(*parts, strict=True))
     net = Table(rows, columns, values, shape)
-    return SparseGraph(net, owners, donors, receivers, shares, unroll, free)
+    return SparseGraph(net, owners, donors, receivers, shares, free)
 
 
 @functools.lru_cache(maxsize=32)

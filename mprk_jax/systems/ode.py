@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.types import Scalar
 from mprk_jax.systems.base import AbstractSystem, Labels, RateFunction, call, check_functions
 from mprk_jax.systems.graph import SparseGraph, flux_graph
 from mprk_jax.systems.names import as_free, as_names
@@ -71,4 +71,4 @@ def _as_written(function: Any, t: Scalar, y: Array, args: Any) -> Any:
 
 @functools.lru_cache(maxsize=32)
 def _graph(size: int, free: tuple[int, ...]) -> SparseGraph:
-    return flux_graph(size, np.full(size, size), np.arange(size), None, free)
+    return flux_graph(size, np.full(size, size), np.arange(size), free)

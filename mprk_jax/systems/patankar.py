@@ -7,27 +7,32 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.tracing import divide, once, snap
-from mprk_jax.core.vector import Scalar, Vec
+from mprk_jax.core.arrays import by_precision, divide, snap
+from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.graph import AbstractFluxGraph
 
-Amounts = Vec | Sequence[Vec]
+Amounts = Rates | Sequence[Rates]
 """Amounts for each rate. The terms of a sequence are reversed one by one if negative."""
 
+FLOOR = 1e-100, 1e-24
+"""What stands in for zero, as a part of the largest species, in float64 and float32. In float64,
+a product of three such species is still a normal number."""
 
-def _limits(dtype: jnp.dtype) -> tuple[float, float]:
-    """The floor as a fraction of the largest species, and how far its traces reach."""
-    return (1e-100, 1e30) if dtype == jnp.float64 else (1e-24, 1e8)
+TRACE = 1e30, 1e8
+"""How far one step may magnify the floor: room for rate constants and steps of any usual size."""
+
+HEADROOM = 2.0**16
+"""The floor stays this far above the least normal number, as a CPU flushes what is below."""
 
 
-def floor_for(y: Vec) -> Scalar:
+def floor_for(y: Species) -> Scalar:
     """The value that stands in for zero in rates and denominators, in a step from `y`."""
-    size = jax.lax.stop_gradient(y.map(abs).max())
-    fraction, _ = _limits(size.dtype)
-    lowest = 2.0**16 * float(jnp.finfo(size.dtype).tiny)
-    return once(jnp.where(size > 0, jnp.maximum(fraction * size, lowest), fraction**1.25))
+    size = jax.lax.stop_gradient(abs(y).max())
+    fraction, lowest = by_precision(y, *FLOOR), HEADROOM * float(jnp.finfo(y.dtype).tiny)
+    without_scale = fraction**1.25  # For a state of zeros: below that of any likely state.
+    return jnp.where(size > 0, jnp.maximum(fraction * size, lowest), without_scale)
 
 
 def trace_of(floor: Scalar) -> Scalar:
@@ -36,7 +41,7 @@ def trace_of(floor: Scalar) -> Scalar:
     An empty species that gains less stays empty. Otherwise the floor would seed an epidemic
     in a population with nobody infected.
     """
-    return _limits(floor.dtype)[1] * floor
+    return by_precision(floor, *TRACE) * floor
 
 
 class Patankar(eqx.Module):
@@ -46,23 +51,17 @@ class Patankar(eqx.Module):
 
     It is non-negative, and has the total of `y` but for sources and sinks, whatever the
     amounts `Q` and the denominators `s`. Pass `signed=True` if a weight in `Q` can be
-    negative: a negative amount then flows the other way.
+    negative: a negative amount then flows the other way. If `y` has a tally, so has `x`.
     """
 
     floor: Scalar
     graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
 
-    def __call__(self, y: Vec, amounts: Amounts, s: Vec, *, signed: bool = False) -> Vec:
-        s = self.lift(s)
-        x = self.linear(y, amounts, s, signed=signed)
+    def __call__(self, y: State, amounts: Amounts, s: State, *, signed: bool = False) -> State:
+        return _solve(self, y, amounts, s, signed)
 
-        def settle(x: Array, y: Array, s: Array) -> Array:
-            return snap((s < 2 * self.floor) & (x < self.trace) & (y <= x), y, x)
-
-        return once(self.graph.except_free(x.map(settle, y, s), x).with_tally(x.tally))
-
-    def correct(self, y: Vec, amounts: Vec, prediction: Vec) -> Vec:
+    def correct(self, y: State, amounts: Rates, prediction: State) -> State:
         """A non-negative state in place of the `prediction`, which is `y` moved by `amounts`."""
         return self(y, amounts, prediction, signed=True)
 
@@ -70,64 +69,65 @@ class Patankar(eqx.Module):
     def trace(self) -> Scalar:
         return trace_of(self.floor)
 
-    def linear(self, y: Vec, amounts: Amounts, s: Vec, *, signed: bool = False) -> Vec:
+    def linear(self, y: State, amounts: Amounts, s: Species, *, signed: bool = False) -> State:
         """The bare solve, which is linear in `y`, for denominators that are positive."""
-        forward, backward = [], []
+        graph, forward, backward = self.graph, [], []
         for term in _terms(amounts):
-            fluxes = self.graph.to_fluxes(term)
+            fluxes = graph.to_fluxes(term)
             if signed or self.signed:
                 along = self._along(fluxes, s)
-                backward.append(fluxes.map(lambda q, a: jnp.where(a, 0, -q), along))
-                fluxes = fluxes.map(lambda q, a: jnp.where(a, q, 0), along)
+                backward.append(jnp.where(along, 0, -fluxes))
+                fluxes = jnp.where(along, fluxes, 0)
             forward.append(fluxes)
-        x = self.graph.solve(y, _total(forward), _total(backward) if backward else None, s)
-        if y.tally is None:
-            return x
-        return x.with_tally(y.tally + self.moved(x, amounts, s))
+        x = graph.solve(
+            graph.species(y), _total(forward), _total(backward) if backward else None, s
+        )
+        return graph.moved_to(y, x, self.moved(x, amounts, s)) if graph.has_tally(y) else x
 
-    def moved(self, x: Vec, amounts: Amounts, s: Vec) -> Vec:
+    def moved(self, x: State, amounts: Amounts, s: State) -> Rates:
         """What each rate really moved in the solve that gave `x`."""
-        s = self.lift(s)
-        donors, receivers = self.graph.at_ends(x.map(divide, s), 1.0)
-        moved = []
+        graph, s, moved = self.graph, self.lift(self.graph.species(s)), []
+        donors, receivers = graph.at_ends(divide(graph.species(x), s), 1.0)
         for term in _terms(amounts):
-            along = self._along(self.graph.to_fluxes(term), s)
-            weights = self.graph.to_rates(along.map(jnp.where, donors, receivers))
-            moved.append(term.map(operator.mul, weights))
+            along = self._along(graph.to_fluxes(term), s)
+            moved.append(term * graph.to_rates(jnp.where(along, donors, receivers)))
         return _total(moved)
 
-    def _along(self, fluxes: Vec, s: Vec) -> Vec:
+    def _along(self, fluxes: Float[Array, " fluxes"], s: Species) -> Bool[Array, " fluxes"]:
         """Which fluxes flow forwards. At zero, only a donor that has mass could give."""
         donors, _ = self.graph.at_ends(s, jnp.inf)
-        return fluxes.map(lambda q, s: (q > 0) | ((q == 0) & (s > self.floor)), donors)
+        return (fluxes > 0) | ((fluxes == 0) & (donors > self.floor))
 
-    def lift(self, y: Vec) -> Vec:
+    def lift(self, y: State) -> State:
         """`y`, raised to the floor. Rates and denominators must see the same one."""
-        return y.map(lambda y: jnp.where(y > self.floor, y, self.floor))
+        return jnp.where(y > self.floor, y, self.floor)
 
-    def blend(self, a: Vec, b: Vec, exponent: float) -> Vec:
+    def blend(self, a: State, b: State, exponent: float) -> State:
         """The denominator `a ** (1 - exponent) * b ** exponent`, without overflow."""
         if exponent == 1:
             return b
-        dtype = self.floor.dtype
-        power, ceiling = exponent - 1, float(jnp.finfo(dtype).max) / 2**10
-        widest = _limits(dtype)[0] ** (-1 / max(abs(power), 1))
-
-        def entry(a: Array, b: Array) -> Array:
-            # Beyond this ratio the species gives all or nothing, to rounding.
-            ratio = divide(b, jnp.clip(a, b / widest, b * widest))
-            if power == 0.5:
-                ratio = jnp.sqrt(ratio)
-            elif power != 1:
-                ratio = jnp.exp(power * jnp.log(ratio))
-            return jnp.minimum(b * ratio, ceiling)
-
-        return self.lift(a).map(entry, self.lift(b))
+        power, ceiling = exponent - 1, float(jnp.finfo(b.dtype).max) / 2**10
+        old, new = (self.lift(self.graph.species(x)) for x in (a, b))
+        # Beyond this ratio the species gives all or nothing, to rounding.
+        widest = by_precision(b, *FLOOR) ** (-1 / max(abs(power), 1))
+        ratio = divide(new, jnp.clip(old, new / widest, new * widest))
+        if power != 1:
+            ratio = jnp.sqrt(ratio) if power == 0.5 else jnp.exp(power * jnp.log(ratio))
+        return self.graph.with_species(b, jnp.minimum(new * ratio, ceiling))
 
 
-def _terms(amounts: Amounts) -> Sequence[Vec]:
-    return [amounts] if isinstance(amounts, Vec) else amounts
+@functools.partial(jax.jit, static_argnums=4)
+def _solve(patankar: Patankar, y: State, amounts: Amounts, s: State, signed: bool) -> State:
+    graph, s = patankar.graph, patankar.lift(patankar.graph.species(s))
+    x = patankar.linear(y, amounts, s, signed=signed)
+    old, new = graph.species(y), graph.species(x)
+    stays_empty = (s < 2 * patankar.floor) & (new < patankar.trace) & (old <= new)
+    return graph.with_species(x, graph.except_free(snap(stays_empty, old, new), new))
 
 
-def _total(terms: Sequence[Vec]) -> Vec:
+def _terms(amounts: Amounts) -> Sequence[Rates]:
+    return amounts if isinstance(amounts, Sequence) else [amounts]
+
+
+def _total(terms: Sequence[Array]) -> Array:
     return functools.reduce(operator.add, terms)

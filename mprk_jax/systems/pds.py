@@ -7,13 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.vector import Scalar
+from mprk_jax.core.types import Scalar, Species
 from mprk_jax.linalg.dense import LU, AbstractLinearSolver
 from mprk_jax.systems.base import (
     AbstractSystem,
     Labels,
     RateFunction,
-    State,
     call,
     check_functions,
 )
@@ -66,11 +65,11 @@ class PDS(AbstractSystem):
 
     def graph(self, size: int) -> AbstractFluxGraph:
         if self.free:
-            return flux_graph(size, *all_pairs(size), False, self.free)
+            return flux_graph(size, *all_pairs(size), self.free)
         closed = self.source is None and self.sink is None
         return FullGraph(size, closed, self.linear_solver, (size + 1) ** 2)
 
-    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
         size = len(y)
         production = call("production", self.production, t, y, args, (size, size))
         source, sink = (

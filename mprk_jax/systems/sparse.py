@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.tracing import is_concrete
-from mprk_jax.core.vector import Scalar
-from mprk_jax.linalg.table import Indices
+from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import Indices, Scalar, Species
 from mprk_jax.systems.base import (
     AbstractSystem,
     Labels,
     RateFunction,
-    State,
     call,
     check_functions,
 )
@@ -48,9 +46,7 @@ class SparsePDS(AbstractSystem):
         species: names, for `solution["name"]`, plots and a `y0` given by name.
         signed: whether a rate may be negative, and then flow the other way. Without
             it a negative rate is a failure.
-        unroll: whether to write every species out as code of its own. That is faster for a
-            few species. For more it compiles slowly and may run more slowly, so measure it.
-            By default it is done for up to 5 species and 24 fluxes.
+        unroll: has no effect. The back end decides what to write out.
         free: the variables that may be negative, by index or name. It implies `signed`.
     """
 
@@ -111,9 +107,9 @@ class SparsePDS(AbstractSystem):
 
     def graph(self, size: int) -> SparseGraph:
         ends = self.source is not None, self.sink is not None
-        return _graph(self._pattern, size, *ends, self.unroll, self.free)
+        return _graph(self._pattern, size, *ends, self.free)
 
-    def all_rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
         rates = [call("fluxes", self.fluxes, t, y, args, self.donors.shape)]
         for name, function in (("source", self.source), ("sink", self.sink)):
             if function is not None:
@@ -151,7 +147,6 @@ def _graph(
     size: int,
     source: bool,
     sink: bool,
-    unroll: bool | None,
     free: tuple[int, ...],
 ) -> SparseGraph:
     donors = np.frombuffer(pattern.donors, np.int64)
@@ -166,4 +161,4 @@ def _graph(
         donors, receivers = np.append(donors, outside), np.append(receivers, species)
     if sink:
         donors, receivers = np.append(donors, species), np.append(receivers, outside)
-    return flux_graph(size, donors, receivers, unroll, free)
+    return flux_graph(size, donors, receivers, free)

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.program import Op, Program
+from mprk_jax.systems.program import Op, Program
 
 MAX_STATE_SWITCHES = 32
 """A larger array of switches on the state, such as a grid's, is left to the error control."""

@@ -25,8 +25,7 @@ SWAP = mj.SparsePDS(_fluxes, [0, 1], [1, 0])
 SYSTEMS = {
     "lu": as_dense(SWAP, 2),
     "elimination": as_dense(SWAP, 2, linear_solver=mj.Elimination()),
-    "unrolled": SWAP,
-    "tables": mj.SparsePDS(_fluxes, [0, 1], [1, 0], unroll=False),
+    "tables": SWAP,
     "network": mj.ReactionNetwork("A <=> B", rates=_fluxes),
     "ode": mj.ODE(SWAP.vector_field),
 }

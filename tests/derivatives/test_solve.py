@@ -171,8 +171,8 @@ def test_no_direction_cancels_among_many_inputs():
 
 
 @pytest.mark.sweep
-def test_the_adjoint_of_unrolled_mass_action_with_totals():
-    network = mj.ReactionNetwork("A -> B", unroll=True)
+def test_the_adjoint_of_mass_action_with_totals():
+    network = mj.ReactionNetwork("A -> B")
 
     def moved(p):
         solution = mj.solve(network, ROSENBROCK, [p[0], 0], [0, 2], p[1:].mean()[None], fluxes=True)
@@ -214,7 +214,7 @@ def test_reverse_over_reverse_with_many_inputs():
 @each(scheme={"MPRK22": mj.MPRK22(), "MPRosenbrock": ROSENBROCK})
 @pytest.mark.sweep
 def test_strict_promotion(scheme):
-    system = mj.ReactionNetwork("A -> B", unroll=scheme is not ROSENBROCK)
+    system = mj.ReactionNetwork("A -> B")
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         slope = jax.grad(lambda k: mj.solve(system, scheme, [1, 0], [0, 1], k)["A"][-1])(1.0)
     assert slope == pytest.approx(-np.exp(-1), rel=1e-4)

@@ -1,5 +1,6 @@
 """Each linear solver against exact rational arithmetic."""
 
+import functools
 from fractions import Fraction
 
 import jax
@@ -9,11 +10,12 @@ import pytest
 import scipy.sparse.linalg
 
 import mprk_jax as mj
-from mprk_jax.core.vector import Vec
-from mprk_jax.linalg import kernels, plan
+from mprk_jax.backends.lanes import map_members
+from mprk_jax.linalg import plan, xla
 from mprk_jax.linalg.fronts import Fronts
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.graph import flux_graph
+from tests.backends.running import seal
 from tests.models import assert_close, equations
 
 SIZE = 7  # As an index, it is the outside.
@@ -37,13 +39,9 @@ def exactly(y, amounts, s):
     return [float(row[-1]) for row in rows]
 
 
-def planned(unrolled):
-    matrix = flux_graph(SIZE, DONORS, RECEIVERS, unrolled, ())
-    return lambda y, q, s: (
-        matrix.one_way(
-            Vec.of(y, unrolled), matrix.to_fluxes(Vec.of(q, unrolled)), Vec.of(s, unrolled)
-        ).array
-    )
+def planned(y, q, s):
+    graph = flux_graph(SIZE, DONORS, RECEIVERS, ())
+    return graph.one_way(y, graph.to_fluxes(q), s)
 
 
 def full(solver):
@@ -52,8 +50,7 @@ def full(solver):
 
 
 SOLVERS = {
-    "unrolled": planned(True),
-    "listed": planned(False),
+    "listed": planned,
     "elimination": full(mj.Elimination()),
     "lu": full(mj.LU()),
 }
@@ -70,7 +67,7 @@ def test_every_entry_is_accurate_at_any_stiffness(name):
 
 
 @pytest.mark.parametrize("conservative", [False, True])
-@pytest.mark.parametrize("method", ["one by one", "by levels", "fronts"])
+@pytest.mark.parametrize("method", ["one by one", "by levels", "implicitly", "fronts"])
 def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeypatch):
     rng, size = np.random.default_rng(0), 300
     columns = rng.integers(0, size, 5 * size)
@@ -87,14 +84,16 @@ def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeyp
 
     if method == "fronts":
         monkeypatch.setattr(plan, "max_products", lambda size: 0)
+    if method == "implicitly":
+        monkeypatch.setattr(plan, "max_stepwise_products", lambda size: 0)
     if method == "by levels":
-        monkeypatch.setattr(kernels, "one_by_one", kernels._level_by_level)
+        monkeypatch.setattr(xla, "one_by_one", xla._level_by_level)
     last = (np.full(size, size), -excess) if conservative else (every, matrix.diagonal())
-    made = plan.Plan(size, np.r_[rows, last[0]], np.r_[columns, every], conservative, False)
+    made = plan.Plan(size, np.r_[rows, last[0]], np.r_[columns, every], conservative)
     assert isinstance(made.method, Fronts) == (method == "fronts")
 
     def weighted(entries, right):
-        x = made.factor(Vec((entries,))).solve(Vec((right,))).array
+        x = made.factor(entries).solve(right)
         return x @ weights, x
 
     entries = np.bincount(made.slots, np.r_[-amounts, last[1]])
@@ -106,18 +105,23 @@ def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeyp
     assert_close(in_entries, change * x[made.columns], atol=1e-9)
 
 
-def test_the_fallback_from_lu_stays_a_branch_under_vmap():
-    inputs = np.ones((3, SIZE)), np.ones((3, len(DONORS))), np.ones((3, SIZE))
-    jaxpr = jax.make_jaxpr(jax.vmap(SOLVERS["lu"]))(*inputs).jaxpr
+def test_the_fallback_from_lu_stays_a_branch_in_a_batch():
+    inputs = np.ones((SIZE, 3)), np.ones((len(DONORS), 3)), np.ones((SIZE, 3))
+    program = jax.make_jaxpr(SOLVERS["lu"])(*(x[:, 0] for x in inputs))
+    batch = functools.partial(map_members, program, 3, [True] * 3)
+    jaxpr = jax.make_jaxpr(batch)(*(x.T for x in inputs)).jaxpr
     branch = [eqn for eqn in equations(jaxpr) if eqn.primitive.name == "cond"][-1]
     assert "scan" in str(branch)
     assert "lu" not in str(branch).split()
 
 
-@pytest.mark.parametrize("unrolled", [False, True])
-def test_a_table_is_its_matrix(unrolled):
+@pytest.mark.parametrize("rows", [4, 9, 90])
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+def test_a_table_is_its_matrix(rows, backend):
     rng = np.random.default_rng(1)
-    matrix = rng.normal(size=(9, 12)) * (rng.random((9, 12)) < np.linspace(0, 1, 9)[:, None] ** 2)
+    matrix = rng.normal(size=(rows, 12)) * (
+        rng.random((rows, 12)) < np.linspace(0, 1, rows)[:, None] ** 2
+    )
     table, x = Table(*np.nonzero(matrix), matrix[matrix != 0], matrix.shape), rng.normal(size=12)
-    product = jax.jit(lambda x: table(Vec.of(x, unrolled)).array)(x)
-    assert_close(product, matrix @ x, atol=1e-14)
+    with mj.backend(backend):
+        assert_close(jax.jit(seal(table))(x), matrix @ x, atol=1e-14)

@@ -48,12 +48,10 @@ def test_elements_are_kept_by_mprosenbrock_and_other_schemes_warn_once():
 def test_unrolling_changes_no_result(scheme):
     def end(unroll):
         network = mj.ReactionNetwork(["A <=> B", "2 B -> B + C", "C ->"], unroll=unroll)
-        assert network.graph(3).unrolled == unroll
         return scheme.step(network, 0, [1, 0, 2], 0.7, [1, 2, 30, 4]).dense([0.4, 1])
 
     assert_close(end(False), end(True), rtol=1e-12)
-    with pytest.raises(ValueError, match="`unroll=True` takes at most 100"):
-        mj.SparsePDS(lambda t, y, k: y[:1], [0], [100], unroll=True)
+    assert mj.SparsePDS(lambda t, y, k: y[:1], [0], [100], unroll=True).unroll
 
 
 @pytest.mark.parametrize(

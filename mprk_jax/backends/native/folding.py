@@ -23,6 +23,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "iota": lambda *, shape, dimension: np.indices(shape)[dimension],
+    "row": lambda rows, place: np.asarray(rows[place]),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
     "squeeze": np.asarray,
 }
@@ -59,8 +60,8 @@ def _operand(name: str, inputs: Sequence[Any], params: dict[str, Any]) -> Any:
         if all(case is cases[0] for case in cases):
             return cases[0]
         return next((case for i, case in enumerate(cases) if _is_all(which, i)), None)
-    if name in ("mul", "and", "or") and (name == "mul" or inputs[0].dtype == bool):
-        neutral = int(name != "or")
+    if name in ("add", "add_any", "mul") or (name in ("and", "or") and inputs[0].dtype == bool):
+        neutral = int(name in ("mul", "and"))
         return next((a for a, b in (inputs, inputs[::-1]) if _is_all(b, neutral)), None)
     return None
 
@@ -77,6 +78,8 @@ def folded(name: str, inputs: Sequence[Any], like: Any, params: dict[str, Any]) 
         return None
     if name in _MOVES:
         return _MOVES[name](*known, **params).astype(like.dtype).reshape(like.shape)
+    if name == "mul" and all(_is_all(x, 0) for x in inputs):
+        return np.zeros(like.shape, like.dtype)
     if name in _WHOLE and all(x.dtype.kind != "f" for x in known):
         return np.asarray(_WHOLE[name](*known)).astype(like.dtype)
     return None

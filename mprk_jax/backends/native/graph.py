@@ -65,6 +65,7 @@ class Graph:
         self._open: list[tuple[Block, list[Hashable]]] = [(self.root, [])]
         self._seen: dict[Hashable, list[Value]] = {}
         self._constants: dict[Hashable, Value] = {}
+        self._parts: dict[tuple[Value, int], list[Value]] = {}
         self._flags: dict[Value, Value] = {}
         """The numbers that are converted flags. A product with one is a choice, as it is in XLA:
         `(t > 1) * sqrt(t - 1)` is 0 before `t = 1`, and not NaN."""
@@ -100,12 +101,16 @@ class Graph:
         assert name in RULES
         if len(likes) == 1 and (simple := folded(name, inputs, likes[0], params)) is not None:
             return [simple if isinstance(simple, Value) else self.constant(simple, likes[0].dtype)]
+        if name == "unstack" and (inputs[0], params["axis"]) in self._parts:
+            return self._parts[inputs[0], params["axis"]]
         for factor, other in (inputs, inputs[::-1]) if name == "mul" else ():
             if factor in self._flags and factor.dtype == other.dtype == likes[0].dtype:
                 cases = [self._flags[factor], self.constant(0, other.dtype), other]
                 return self._append_once("select_n", cases, likes, {})
         results = self._append_once(name, inputs, likes, params)
-        if name == "convert_element_type" and inputs[0].dtype == bool:
+        if name == "stack":
+            self._parts[results[0], params["axis"]] = inputs
+        elif name == "convert_element_type" and inputs[0].dtype == bool:
             self._flags[results[0]] = inputs[0]
         elif name == "broadcast_in_dim" and inputs[0] in self._flags:
             like = Value(results[0].shape, np.dtype(bool))

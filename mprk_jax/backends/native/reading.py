@@ -8,10 +8,16 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from mprk_jax.backends.jaxprs import cost, inlined, loop_parts, opened
 from mprk_jax.backends.native.code import BOOL, DTYPES, INDEX
 from mprk_jax.backends.native.graph import Graph, Value
 from mprk_jax.backends.native.rules import REWRITES, RULES, Rule, UnsupportedError, rule
-from mprk_jax.core.jaxprs import loop_parts, opened
+
+Turn = Callable[[Callable[[Value], Value], list[Value]], list[Value]]
+"""Given a way to read this turn's row of an array, and what a loop carries: the body's results."""
+
+MAX_TURNS, MAX_UNROLLED = 8, 600
+"""A scan of up to so many turns, and so many operations in all, is written out."""
 
 _FORMS: dict[str, Rule] = {}
 """`function(graph, equation, *operands, **parameters)` reads an operation that holds programs."""
@@ -84,17 +90,12 @@ def _expanded(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
     return read(graph, _traced(expand, [(x.shape, x.dtype) for x in inputs]), inputs)
 
 
-@_form("copy copy_p stop_gradient optimization_barrier any_member")
+@_form("copy copy_p stop_gradient optimization_barrier")
 @_form("name", ignored="name")
 @_form("reshard", ignored="dst_sharding concrete_mesh reduction_order")
 @_form("pvary pcast", ignored="axes axis_index_groups")
 def _same(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
     return list(inputs)
-
-
-@_form("assumed")
-def _assumed(graph: Graph, eqn: Any, flag: Value) -> list[Value]:
-    return [graph.constant(True, BOOL)]
 
 
 @_form("platform_index")
@@ -125,13 +126,10 @@ def _call_with_batching(graph: Graph, eqn: Any, *inputs: Value, call: Any) -> li
     return read(graph, call, inputs)
 
 
-@_form("custom_linear_solve")
-def _linear_solve(
-    graph: Graph, eqn: Any, *inputs: Value, const_lengths: Any, jaxprs: Any
-) -> list[Value]:
-    start = const_lengths.matvec + const_lengths.vecmat
-    own, right = inputs[start : start + const_lengths.solve], inputs[sum(const_lengths) :]
-    return read(graph, jaxprs.solve, [*own, *right])
+@_form("custom_linear_solve", ignored="const_lengths jaxprs")
+def _linear_solve(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
+    program, places = inlined(eqn, keep_rules=False) or (None, ())
+    return read(graph, program, [inputs[i] for i in places])
 
 
 @_form("sealed", ignored="call")
@@ -205,7 +203,24 @@ def _scan(
         return read(graph, jaxpr, [*inputs[:start], *carry, *map(row, inputs[start + count :])])
 
     stacks = [variable.aval for variable in eqn.outvars[count:]]
-    return _counted(graph, length, reverse, list(inputs[start : start + count]), stacks, turn)
+    is_short = 0 < length <= MAX_TURNS and length * cost(jaxpr) <= MAX_UNROLLED
+    write = _unrolled if is_short else _counted
+    return write(graph, length, reverse, list(inputs[start : start + count]), stacks, turn)
+
+
+def _row(graph: Graph, place: Value, rows: Value) -> Value:
+    return graph.add("row", [rows, place], [Value(rows.shape[1:], rows.dtype)])[0]
+
+
+def _unrolled(
+    graph: Graph, length: int, reverse: bool, carry: list[Value], stacks: Sequence[Any], turn: Turn
+) -> list[Value]:
+    rows = {}
+    for place in range(length)[:: -1 if reverse else 1]:
+        results = turn(functools.partial(_row, graph, graph.constant(place, INDEX)), carry)
+        carry, rows[place] = results[: len(carry)], results[len(carry) :]
+    columns = zip(stacks, *(rows[place] for place in range(length)), strict=True)
+    return carry + [graph.add("stack", parts, [like], axis=0)[0] for like, *parts in columns]
 
 
 def _counted(
@@ -214,7 +229,7 @@ def _counted(
     reverse: bool,
     first: list[Value],
     stacks: Sequence[Any],
-    turn: Callable[[Callable[[Value], Value], list[Value]], list[Value]],
+    turn: Turn,
 ) -> list[Value]:
     """A loop of `length` turns. Each returns what it carries, and then a row for each stack."""
     empty, count = [graph.unset(x) for x in stacks], len(first)
@@ -225,11 +240,7 @@ def _counted(
     def body(carry: list[Value]) -> list[Value]:
         counter, *rest = carry
         (place,) = graph.add("sub", [last, counter], [counter]) if reverse else [counter]
-
-        def row(rows: Value) -> Value:
-            return graph.add("row", [rows, place], [Value(rows.shape[1:], rows.dtype)])[0]
-
-        results = turn(row, rest[:count])
+        results = turn(functools.partial(_row, graph, place), rest[:count])
         pairs = zip(rest[count:], results[count:], strict=True)
         grown = [graph.add("with_row", [rows, new, place], [rows])[0] for rows, new in pairs]
         return graph.add("add", [counter, one], [counter]) + results[:count] + grown

@@ -12,9 +12,9 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from mprk_jax.core.jaxprs import CALLS, callee, opened
-from mprk_jax.core.program import Op, Program, Traced, is_search, needed
-from mprk_jax.core.tracing import is_concrete
+from mprk_jax.backends.jaxprs import CALLS, callee, opened
+from mprk_jax.core.arrays import is_concrete
+from mprk_jax.systems.program import Op, Program, Traced, is_search, needed
 
 _RETYPINGS = ("pvary", "pcast")
 """What `shard_map` adds to a program. A sealed call has no use for them."""

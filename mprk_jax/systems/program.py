@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
-from mprk_jax.core.jaxprs import bind
+from mprk_jax.backends.jaxprs import bind
 
 _INDEX_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 

@@ -1,4 +1,8 @@
-"""Three ways to run a list of operations: written out, one by one, and level by level."""
+"""How XLA runs a sparse product and a list of operations.
+
+A short list is written out. A longer one runs one operation at a time on a CPU, and level by
+level on a device that pays for every launch.
+"""
 
 import functools
 import math
@@ -9,13 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import __version_info__, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
-from jaxtyping import Array, Float
+from jax.interpreters import mlir
+from jaxtyping import Array
 
+from mprk_jax.core.arrays import take
 from mprk_jax.linalg.operations import ONE, ZERO, Operations, spans
+from mprk_jax.linalg.running import Rows, run_p
+from mprk_jax.linalg.table import Table, table_p
 
-Rows = Float[Array, "places *lanes"]
+MAX_WRITTEN_OUT = 48
+"""The most terms and rows that are written out."""
+
+SHORT = 3
+"""Rows of up to this many terms are summed term by term."""
 
 WHOLE_LOOPS = __version_info__ >= (0, 11)
 """Whether XLA compiles a loop over whole rows as one kernel. Before, it did so for scalars only."""
@@ -24,18 +34,15 @@ MANY_LANES = 48
 """From this many members on, a kernel for each operation is the lesser evil."""
 
 
-def run_unrolled(
-    operations: Operations, x: list[Any], f: list[Any], inverse: Callable[[int], Any]
-) -> None:
-    """Update the list of scalars `x`. A zero that is known now is `None`."""
-    ends = np.cumsum(operations.counts).tolist()
+def _written_out(operations: Operations, x: Rows, f: Rows | None) -> Rows:
+    rows, ends = list(jnp.unstack(x)), np.cumsum(operations.counts).tolist()
+    factors = rows if f is None else jnp.unstack(f)
     for op, (target, end) in enumerate(zip(operations.targets.tolist(), ends, strict=True)):
         for term in range(end - operations.counts[op], end):
-            a, b = f[operations.left[term]], x[operations.right[term]]
-            product = a if isinstance(b, int) else a * b
-            x[target] = -product if x[target] is None else x[target] - product
+            rows[target] -= factors[operations.left[term]] * rows[operations.right[term]]
         if operations.divisors is not None and operations.divisors[op] != len(x) + ONE:
-            x[target] = x[target] * inverse(operations.divisors[op])
+            rows[target] /= rows[operations.divisors[op]]
+    return jnp.stack(rows)
 
 
 @functools.lru_cache(maxsize=32)
@@ -147,48 +154,72 @@ def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
 
 
 def _level_by_level(operations: Operations, x: Rows, f: Rows | None) -> Rows:
-    """A loop of wide gathers and scatters, for a device that pays for every launch."""
+    """A loop of wide gathers and scatters."""
 
-    def take(array: Rows, places: Array) -> Rows:
+    def read(array: Rows, places: Array) -> Rows:
         return array.at[places].get(mode="clip")
 
     def one_round(x: Rows, table: Any) -> tuple[Rows, None]:
-        terms = take(x if f is None else f, table[1]) * take(x, table[2])
+        terms = read(x if f is None else f, table[1]) * read(x, table[2])
         x = x.at[table[0]].subtract(terms, mode="drop")
         if f is None:
-            x = x.at[table[3]].set(take(x, table[3]) / take(x, table[4]), mode="drop")
+            x = x.at[table[3]].set(read(x, table[3]) / read(x, table[4]), mode="drop")
         return x, None
 
     return lax.scan(one_round, x, _levels(operations, len(x)))[0]
 
 
-run_p = Primitive("run_operations")
-"""`(x, f)` with the operations `which` of an `elimination`. Members are the last axes of both."""
+def _run(on_cpu: bool, x: Rows, f: Rows | None = None, *, operations: Operations) -> Rows:
+    if len(operations.left) + len(x) <= MAX_WRITTEN_OUT:
+        return _written_out(operations, x, f)
+    return (_on_cpu if on_cpu else _level_by_level)(operations, x, f)
 
 
-def run(elimination: Any, which: str, x: Rows, *f: Rows) -> Rows:
-    return run_p.bind(x, *f, elimination=elimination, which=which)
+def _product(on_cpu: bool, x: Rows, *, table: Table) -> Rows:
+    matrix, lanes = table.matrix, (1,) * (x.ndim - 1)
+    lengths, zeros = np.diff(matrix.indptr), jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype)
+    values, entries = matrix.data.astype(x.dtype).reshape(-1, *lanes), matrix.tocoo()
 
+    def terms(slot: int) -> Rows:
+        used = slot < lengths
+        at = np.where(used, matrix.indptr[:-1] + slot, 0)
+        taken = take(x, matrix.indices[at])
+        taken = taken if np.all(values[at][used] == 1) else taken * values[at]
+        return taken if used.all() else jnp.where(used.reshape(-1, *lanes), taken, 0)
 
-def _lower(kernel: Any, context: Any, *values: Any, elimination: Any, which: str) -> Any:
-    def function(x: Rows, f: Rows | None = None) -> Rows:
-        operations = getattr(elimination, which)
-        return kernel(operations, x, f) if len(operations.targets) else x
-
-    return mlir.lower_fun(function, multiple_results=False)(context, *values)
-
-
-def _batch(arrays: Any, axes: Any, **params: Any) -> tuple[Rows, int]:
-    size = next(x.shape[a] for x, a in zip(arrays, axes, strict=True) if a is not None)
-    x, *f = (
-        x[..., None] if a is None else jnp.moveaxis(x, a, -1)
-        for x, a in zip(arrays, axes, strict=True)
+    if matrix.nnz + len(lengths) <= MAX_WRITTEN_OUT:
+        given, rows = jnp.unstack(x), list(jnp.unstack(zeros))
+        for row, column, value in zip(entries.row, entries.col, entries.data.tolist(), strict=True):
+            rows[row] += value * given[column]
+        return jnp.stack(rows)
+    if lengths.max() <= SHORT:
+        return functools.reduce(jnp.add, map(terms, range(lengths.max())))
+    if on_cpu and (WHOLE_LOOPS or x.size == len(x)):
+        factors = np.concatenate([-values, np.ones_like(values[:1]), np.zeros_like(values[:1])])
+        return one_by_one(_as_operations(table), zeros, jnp.asarray(factors), x)
+    return zeros.at[entries.row.astype(np.int32)].add(
+        take(x, matrix.indices) * values, indices_are_sorted=True, mode="promise_in_bounds"
     )
-    return run_p.bind(jnp.broadcast_to(x, (*x.shape[:-1], size)), *f, **params), x.ndim - 1
 
 
-run_p.def_impl(lambda *arrays, **params: jax.jit(functools.partial(run_p.bind, **params))(*arrays))
-run_p.def_abstract_eval(lambda x, *_, **__: x)
-mlir.register_lowering(run_p, functools.partial(_lower, _on_cpu), platform="cpu")
-mlir.register_lowering(run_p, functools.partial(_lower, _level_by_level))
-batching.primitive_batchers[run_p] = _batch
+@functools.lru_cache(maxsize=32)
+def _as_operations(table: Table) -> Operations:
+    entries = table.matrix.tocoo()
+    targets, owners = np.unique(entries.row, return_inverse=True)
+    return Operations(targets, None, owners, np.arange(entries.nnz), entries.col)
+
+
+def _enter(primitive: Any, function: Callable[..., Rows]) -> None:
+    def run_now(*arrays: Rows, **params: Any) -> Rows:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(primitive.bind, **params))(*arrays)
+
+    primitive.def_impl(run_now)
+    for platform in ("cpu", None):
+        lowering = mlir.lower_fun(functools.partial(function, platform == "cpu"), False)
+        mlir.register_lowering(primitive, lowering, platform)
+
+
+_enter(run_p, _run)
+_enter(table_p, _product)
+table_p.def_impl(functools.partial(_product, False))  # This compiles nothing new for each call.

@@ -1,7 +1,13 @@
 """What the readers of JAX's programs share."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
+
+from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
+
+Program = Any
+"""A jaxpr, closed or not. Versions of JAX differ in which they use where."""
 
 ELEMENTWISE = frozenset(
     """
@@ -19,23 +25,46 @@ CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat2", "checkpo
 """Primitives that only call another program."""
 
 
-def bind(primitive: Any, params: dict[str, Any], values: Sequence[Any]) -> list[Any]:
+def bind(primitive: Primitive, params: dict[str, Any], values: Sequence[Any]) -> list[Any]:
     """Apply the primitive of an equation."""
     result = primitive.bind(*values, **primitive.get_bind_params(params))
     return list(result) if primitive.multiple_results else [result]
 
 
-def opened(program: Any) -> tuple[Any, Sequence[Any]]:
+def opened(program: Program) -> tuple[Any, Sequence[Any]]:
     """The equations of a jaxpr, closed or not, and its constants."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def callee(params: dict[str, Any]) -> Any:
+def callee(params: dict[str, Any]) -> Program:
     """The program that a call, or a function with a derivative rule of its own, runs."""
     return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
 
 
-def loop_parts(eqn: Any) -> tuple[Any, int, int]:
+def cost(program: Program) -> float:
+    """Its operations. One that holds a loop, or that has an effect, is never cheap."""
+    jaxpr = opened(program)[0]
+    if jaxpr.effects or any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns):
+        return math.inf
+    return sum(sum(map(cost, jaxprs_in_params(eqn.params))) or 1 for eqn in jaxpr.eqns)
+
+
+def inlined(eqn: JaxprEqn, keep_rules: bool) -> tuple[Program, Sequence[int]] | None:
+    """The program that stands for an equation, and the places of the operands that it takes."""
+    name, every = eqn.primitive.name, range(len(eqn.invars))
+    if name in CALLS or (name == "custom_jvp_call" and not keep_rules):
+        return callee(eqn.params), every
+    if name != "custom_linear_solve" or keep_rules:
+        return None
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    return eqn.params["jaxprs"].solve, [
+        *every[start : start + lengths.solve],
+        *every[sum(lengths) :],
+    ]
+
+
+def loop_parts(eqn: JaxprEqn) -> tuple[Program, int, int]:
     """The body of a loop, where its carry starts among the operands, and how long that is."""
     if eqn.primitive.name == "while":
         return eqn.params["body_jaxpr"], len(eqn.invars) - len(eqn.outvars), len(eqn.outvars)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from mprk_jax.core.jaxprs import ELEMENTWISE, callee, opened
-from mprk_jax.core.program import Op, Program
+from mprk_jax.backends.jaxprs import ELEMENTWISE, callee, opened
+from mprk_jax.systems.program import Op, Program
 
 Pattern: TypeAlias = scipy.sparse.csr_array
 """One row for each entry of a value, and one column for each entry of the state."""
