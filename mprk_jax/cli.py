@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import __version_info__
 
-from mprk_jax.core import files, tables
 from mprk_jax.core.optional import import_extra
+from mprk_jax.files import access, tables
 
 PATIENCE = 1.0
 """The seconds of work after which a terminal is shown its progress."""
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            with files.reserved(_outputs(arguments)):
+            with access.reserved(_outputs(arguments)):
                 _check_picture(arguments.plot)
                 _configure_jax()
                 return arguments.run(arguments) or 0

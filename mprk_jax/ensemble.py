@@ -21,7 +21,7 @@ NATIVE_CHUNK, NATIVE_BYTES = 2**14, 2**25
 """The native back end takes a few members at a time by itself. Chunks only bound the memory."""
 
 CPU_CHUNK = 64
-"""Members at a time for XLA on a CPU. More fall out of the cache, and wait longer for the slowest."""
+"""Members at a time for XLA on a CPU. More leave the cache, and wait longer for the slowest."""
 
 CACHE_BYTES, CPU_BYTES = 2**18, 2**23
 """A chunk is cut down until its arrays take about the first, or below 16 members the second."""

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mprk_jax import cli
-from mprk_jax.core import tables
+from mprk_jax.files import tables
 from tests.models import ROOT, each
 from tests.sbml import files as f
 

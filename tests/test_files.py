@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from mprk_jax import cli
-from mprk_jax.core import files
+from mprk_jax.files import access
 from tests.models import each
 from tests.petab import problems
 from tests.sbml import files as f
@@ -66,10 +66,10 @@ def test_a_file_is_replaced_whole_or_not_at_all(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text("old")
     path.chmod(0o600)
-    with pytest.raises(KeyboardInterrupt), files.replacing(path) as draft:
+    with pytest.raises(KeyboardInterrupt), access.replacing(path) as draft:
         draft.write_text("half")
         raise KeyboardInterrupt
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
-    with files.replacing(path) as draft:
+    with access.replacing(path) as draft:
         draft.write_text("new")
     assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o600)

@@ -36,6 +36,10 @@ def opened(program: Program) -> tuple[Any, Sequence[Any]]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
 def callee(params: dict[str, Any]) -> Program:
     """The program that a call, or a function with a derivative rule of its own, runs."""
     return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]

@@ -180,7 +180,7 @@ class Adjoint:
         )
 
     def _within(self, span: Span, outputs: Integer) -> tuple[Integer, tuple[Floats, Floats, State]]:
-        """The cotangents of a span and the inputs from the outputs in it, and those outputs' sum."""
+        """From the outputs in a span: its cotangents, those of the inputs, and their own sum."""
         mask, floats = floats_of(span)
 
         def is_inside(carry: tuple[Integer, PyTree]) -> Flag:

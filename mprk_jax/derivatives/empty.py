@@ -70,12 +70,12 @@ def advance_with_empty(
 
     z, table = tangent_only(jnp.where(empty, y, 0)), _substeps(min(scheme.order, MAX_ORDER))
     follow = jax.checkpoint(functools.partial(_follow, table))
-    *later, error = if_needed(
+    *later, own_error = if_needed(
         empty.any(),
         lambda: follow(flow, held, t, dt, update.curve, z),
         [zeros_like(z)] * table[-1].shape[1],
     )
-    error = None if update.error is None else update.error + error
+    error = None if update.error is None else update.error + own_error
     return Update(update.y + later[-1], error, Perturbed(update.curve, (z, *later))), memory
 
 

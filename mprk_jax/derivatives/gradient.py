@@ -28,7 +28,7 @@ LEAST_RTOL = 1e3
 """In units of the last place: refining goes no further."""
 
 LEAST_AGE = 1e-3
-"""Just after a stop, its age is taken to be this part of the time to the next, times `rtol`'s fall."""
+"""Just after a stop, its age counts as this part of the time to the next, times `rtol`'s fall."""
 
 ALLOWED = 10
 """The estimate is that of the embedded solution, which is one order lower. It may be this many
@@ -76,7 +76,7 @@ def gradient(
     known: Answer,
     floors: Floors | None,
 ) -> list[Array]:
-    """The cotangents of the leaves `mask`. The solve itself found the answer `known`, and `floors`."""
+    """The cotangents of the leaves `mask`. The solve itself found `known` and `floors`."""
     cotangent = jax.tree.map(lambda c, x: jnp.where(jnp.isnan(x), 0, c), cotangent, known)
     adjoint = Adjoint(plain, smooth, mask, cotangent)
     controller = jax.lax.stop_gradient(prepared(plain, floors))

@@ -95,9 +95,10 @@ class Sensitivities(Stepper):
         self.expected = blocks[1:]
 
     def apply(self, function: Callable[..., T], *carried: Carried[Any]) -> Carried[T]:
+        pushed: Callable[..., Any] = function
         for seeds in self.seeds:
-            function = functools.partial(_push, function, seeds)
-        return super().apply(function, *carried)
+            pushed = functools.partial(_push, pushed, seeds)
+        return super().apply(pushed, *carried)
 
     def blocks(self, carried: Carried[T]) -> list[T]:
         """The value, then its tangents by each set of the seeds. Those by all come last."""

@@ -55,7 +55,7 @@ def smooth_advance(
     dt: Scalar,
     controlled: bool = False,
 ) -> tuple[Update, PyTree]:
-    """`scheme.advance_with`, fit to be differentiated. The error of a `controlled` step is small."""
+    """`scheme.advance_with`, fit to be differentiated. A `controlled` step has a small error."""
     if not scheme.corrects_a_prediction:
         return advance_with_empty(scheme, memory, flow, t, y, dt)
     old = flow.patankar

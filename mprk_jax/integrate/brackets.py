@@ -72,7 +72,7 @@ def first_bracket(
         window = window._replace(size=jnp.maximum(window.size, abs(rows).max(axis=0)))
 
         i = first_of(crosses.any(axis=1))
-        ends = [pick(x, j) for x in (times, rows) for j in (i, i + 1)]
+        ends = pick(times, i), pick(times, i + 1), pick(rows, i), pick(rows, i + 1)
         found = Window(*ends, pick(sides, i), pick(crosses, i), window.size, window.halvings)
         further = jnp.minimum(high + 2 * width, end)
         onwards = window._replace(low=high, high=further, at_low=rows[-1], sides=sides[-1])

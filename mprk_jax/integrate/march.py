@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mprk_jax.core.arrays import first_of, pick, select, with_row
@@ -24,6 +23,7 @@ from mprk_jax.integrate.status import Outcome, Status
 from mprk_jax.integrate.stepper import Carried, Integration, Step, Stepper, no_step
 
 Outputs = Float[Array, "outputs entries"]
+Carry = tuple[Progress, History | None]
 
 
 class Answer(NamedTuple):
@@ -74,7 +74,7 @@ def one_pass(
     stepper: Stepper, controller: AbstractController[Any]
 ) -> tuple[Carried[Answer], Report, Progress]:
     """Step until each output time is passed, and read it from the last step's curve."""
-    job, Carry = stepper.job, tuple[Progress, History | None]
+    job = stepper.job
 
     def turn(carry: Carry) -> Carry:
         progress, history = loop.turn(stepper, controller, carry[0])[0], carry[1]
@@ -95,7 +95,7 @@ def one_pass(
     first = first._replace(step=stepper.apply(no_step, first.point))
     history = History.start(job, stepper.value(first.point)) if job.dense else None
     (last, history), rows = jax.lax.scan(
-        reach, (first, history), np.arange(len(job.ts), dtype="i4")
+        reach, (first, history), jnp.arange(len(job.ts), dtype=jnp.int32)
     )
 
     end, (accepted, rejected, _), noticed = stepper.value(last.point), last.counts, last.noticed

@@ -14,7 +14,7 @@ class Tangent(NamedTuple):
     """A triangular list, which takes the tangents of the entries to those of the factors.
 
     With `m` the values at the places `shares` and `p` those at `pivots`, its own factors are
-    `-1 / p`, then `m / p`, then all values. It leaves each value's tangent at its place in `results`.
+    `-1 / p`, then `m / p`, then all values. Each value's tangent ends at its place in `results`.
     """
 
     operations: Operations

@@ -53,7 +53,7 @@ def _for_each_column(
 ) -> Registers | Buffer:
     """Either function takes a builder, the result's column and the operands' columns."""
     size = (terms + kind.shape[0]) * math.prod(kind.shape[1:])
-    if size <= MAX_INLINE or all(x.size <= SMALL for x in (kind, *operands)):
+    if size <= MAX_INLINE or max(kind.size, *(x.size for x in operands)) <= SMALL:
         builder.settle(operands)
         result = builder.blank(kind)
         for tail in indices(kind.shape[1:]):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mprk_jax.core import files, tables
+from mprk_jax.files import access, tables
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.fit import Fit
 from mprk_jax.petab.problem import Problem, load
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     def keep(so_far: Fit) -> None:
         nonlocal result
         result = so_far
-        if arguments.out is not None and files.is_plain(arguments.out):
+        if arguments.out is not None and access.is_plain(arguments.out):
             _write(problem, so_far, None, arguments.out)
         _say(
             f"{len(so_far.starts)} of {total} starts after {time.monotonic() - began:.0f} s: "
@@ -70,7 +70,7 @@ def _summary(result: Fit) -> str:
 
 def starts_table(out: Path | None) -> Path | None:
     """Where the end of every start goes, if anywhere."""
-    return out.with_name(f"{out.stem}_starts{out.suffix}") if out and files.is_plain(out) else None
+    return out.with_name(f"{out.stem}_starts{out.suffix}") if out and access.is_plain(out) else None
 
 
 def _write(problem: Problem, result: Fit, intervals: Any, out: Path | None) -> None:

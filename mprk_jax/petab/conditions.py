@@ -5,11 +5,11 @@ import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import TIME, ZERO, Expression, symbol
 from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.tables import Cell, Row, by_id, suggest
 from mprk_jax.sbml import Model
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.expression import TIME, ZERO, Expression, symbol
 
 
 class Experiment(NamedTuple):

@@ -10,8 +10,8 @@ import jsonschema
 import yaml
 
 from mprk_jax import sbml
-from mprk_jax.core import files
 from mprk_jax.core.optional import import_extra
+from mprk_jax.files import access
 from mprk_jax.petab import tables
 from mprk_jax.petab.tables import Columns, Row
 
@@ -76,12 +76,12 @@ def _from_yaml(path: Path, free: Iterable[str]) -> Files:
         raise FileNotFoundError(f"{path.name} names {name!r}, but there is no such file.")
 
     for name in problem.get("visualization_files", ()):  # Not read, but part of the problem.
-        files.protect(path.parent / str(name))
+        access.protect(path.parent / str(name))
     found = []
     for kind, columns in COLUMNS.items():
         rows = []
         for file in map(locate, problem[f"{kind}_files"]):
-            rows += tables.parse(tables.decode(files.read(file), file.name), file.name, columns)
+            rows += tables.parse(tables.decode(access.read(file), file.name), file.name, columns)
         if not rows and kind != "parameter":
             names = ", ".join(problem[f"{kind}_files"]) or "none"
             raise ValueError(f"The {kind} files of {path.name} have no rows: {names}.")
@@ -94,7 +94,7 @@ def _configuration(path: Path) -> dict[str, Any]:
         inside = ", ".join(sorted(x.name for x in path.glob("*.y*ml"))) or "none"
         raise ValueError(f"{path} is a folder. Name the problem's YAML file; it has {inside}.")
     try:
-        config = yaml.load(tables.decode(files.read(path), path.name), _Loader)
+        config = yaml.load(tables.decode(access.read(path), path.name), _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         mark, cause = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         place = f", line {mark.line + 1}," if mark else ""

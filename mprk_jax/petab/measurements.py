@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import Expression
+from mprk_jax.formulae.program import Program
 from mprk_jax.petab.conditions import Conditions, Experiment, Setting
 from mprk_jax.petab.observables import Observable
 from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.tables import Row
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.expression import Expression
-from mprk_jax.sbml.program import Program
 
 
 class Measurement(NamedTuple):

@@ -4,11 +4,12 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae import infix
+from mprk_jax.formulae.expression import Expression, symbol
 from mprk_jax.petab.densities import SCALES
 from mprk_jax.petab.tables import Cell, Row, by_id, suggest
-from mprk_jax.sbml import Model, infix
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.expression import Expression, symbol
+from mprk_jax.sbml import Model
 
 _COLUMNS = "observableFormula", "noiseFormula"
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([1-9]\d{0,3})_(\w+)")

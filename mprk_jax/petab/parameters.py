@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import Expression
 from mprk_jax.petab.densities import SCALES, on_scale
 from mprk_jax.petab.tables import Cell, Row, by_id
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.expression import Expression
 
 _PRIORS = {
     "uniform": ("uniform", "lin"),

@@ -18,6 +18,7 @@ from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space, as_key, count_of
+from mprk_jax.formulae import expression as ex
 from mprk_jax.integrate.status import never_throw
 from mprk_jax.petab import files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
@@ -27,7 +28,6 @@ from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.posterior import Noise, Posterior, Priors
 from mprk_jax.petab.simulation import Options, Simulation
 from mprk_jax.petab.tables import suggest
-from mprk_jax.sbml import expression as ex
 
 RTOL, FIT_RTOL = 1e-8, 1e-6
 

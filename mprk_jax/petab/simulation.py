@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.api.steady import steady_state
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.status import OverdrawnWarning, SolveError
 from mprk_jax.petab.conditions import Conditions, Experiment, Setting
 from mprk_jax.petab.directions import Directions
 from mprk_jax.petab.measurements import Measurement, Readout
 from mprk_jax.petab.observables import Observable
 from mprk_jax.sbml import Model
-from mprk_jax.sbml import expression as ex
 from mprk_jax.sbml.model import Start
-from mprk_jax.sbml.program import Program
 
 Options = Mapping[str, Any]
 

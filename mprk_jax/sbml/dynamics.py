@@ -13,12 +13,12 @@ from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import Scalar
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.coefficients import Coefficients
+from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.events import Event, LatchedEvent
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.coefficients import Coefficients
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.events import Definition, Jump, State, opening
-from mprk_jax.sbml.program import Program
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.network import ReactionNetwork
@@ -26,9 +26,6 @@ from mprk_jax.systems.ode import ODE
 
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
-
-MAX_UNROLLED = 3
-"""The rates are computed as arrays, so writing out more variables than this gains nothing."""
 
 
 class Dynamics:
@@ -101,9 +98,8 @@ class Dynamics:
             names: Any = {"species": self.variables}
             names["free"] = [x for x in self.variables if x in free]
             rates = self._with_args(self.rates)
-            unroll = None if len(self.variables) <= MAX_UNROLLED else False
             self._systems[free] = (
-                ReactionNetwork(self._lines, rates=rates, signed=True, unroll=unroll, **names)
+                ReactionNetwork(self._lines, rates=rates, signed=True, **names)
                 if self._lines
                 else ODE(_still, **names)
             )

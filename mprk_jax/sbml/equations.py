@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import libsbml
 
-from mprk_jax.sbml import expression as ex
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import ONE, TIME, ZERO, Expression, number, symbol
 from mprk_jax.sbml.errors import Unsupported, describe, unsupported
-from mprk_jax.sbml.expression import ONE, TIME, ZERO, Expression, number, symbol
 from mprk_jax.sbml.functions import Functions
 from mprk_jax.sbml.mathml import rate_of, translate
 

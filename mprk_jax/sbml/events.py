@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.types import Flag, Scalar
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.coefficients import Coefficients
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.coefficients import Coefficients
+from mprk_jax.formulae.expression import FALSE, Expression, symbol
+from mprk_jax.formulae.program import Program
 from mprk_jax.sbml.equations import Equations, with_math
-from mprk_jax.sbml.expression import FALSE, Expression, symbol
-from mprk_jax.sbml.program import Program
 from mprk_jax.sbml.triggers import Instant, edges, margin, split
 
 State = Float[Array, " n"]

@@ -7,10 +7,11 @@ import graphlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from mprk_jax.sbml import expression as ex
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import MAX_OPERATIONS, Expression, symbol
+from mprk_jax.formulae.operators import check_count
 from mprk_jax.sbml.errors import describe
-from mprk_jax.sbml.expression import MAX_OPERATIONS, Expression, symbol
-from mprk_jax.sbml.mathml import check_count, rate_of, translate
+from mprk_jax.sbml.mathml import rate_of, translate
 
 MAX_FUNCTION_SIZE = 20_000
 

@@ -14,16 +14,17 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae import infix
+from mprk_jax.formulae.coefficients import Coefficients
+from mprk_jax.formulae.expression import Expression, symbol
+from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.events import Event
-from mprk_jax.sbml import document, infix, text
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.coefficients import Coefficients
+from mprk_jax.sbml import document, text
 from mprk_jax.sbml.dynamics import Dynamics
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.errors import check_id
 from mprk_jax.sbml.events import read_events
-from mprk_jax.sbml.expression import Expression, symbol
-from mprk_jax.sbml.program import Program
 from mprk_jax.sbml.run import Run, simulate
 from mprk_jax.systems.base import AbstractSystem
 

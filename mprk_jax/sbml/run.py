@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from mprk_jax.api.solution import Solution
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
+from mprk_jax.formulae.expression import ONE, Expression, symbol
 from mprk_jax.integrate.status import OverdrawnWarning, SolveError, Status, never_throw
 from mprk_jax.sbml.equations import amount_of, concentration_of
 from mprk_jax.sbml.errors import check_id
-from mprk_jax.sbml.expression import ONE, Expression, symbol
 
 Values = Float[Array, "*batch times"]
 

@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 from xml.parsers import expat
 
-from mprk_jax.core import files
+from mprk_jax.files import access
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 1_000
@@ -33,7 +33,7 @@ _DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
 
 def read(path: Path) -> str:
     """The text of a file, which may be compressed with gzip."""
-    return decode(files.read(path, MAX_BYTES + 1))
+    return decode(access.read(path, MAX_BYTES + 1))
 
 
 def decode(data: bytes) -> str:

@@ -3,10 +3,10 @@
 import functools
 from typing import Any, NamedTuple
 
-from mprk_jax.sbml import expression as ex
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import FALSE, ONE, TIME, TRUE, ZERO, Expression, apply, number
+from mprk_jax.formulae.operations import INEQUALITIES, LOGIC, STEPS
 from mprk_jax.sbml.errors import unsupported
-from mprk_jax.sbml.expression import FALSE, ONE, TIME, TRUE, ZERO, Expression, apply, number
-from mprk_jax.sbml.operations import INEQUALITIES, LOGIC, STEPS
 
 
 class Instant(NamedTuple):

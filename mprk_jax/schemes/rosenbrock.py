@@ -70,8 +70,9 @@ def _stages(
 
     r1 = r0 if drift is None else r0 + rodas.FIRST_TAU * drift
     k1 = linear.factors.solve(h * flow.net(r1))
-    rows = jax.tree.map(lambda x: x.astype(y.dtype), rodas.LATER_STAGES)
-    _, (r, k) = jax.lax.scan(stage, (k1, *[jnp.zeros_like(y)] * 4), rows)
+    rows: Sequence[Array] = jax.tree.map(lambda x: x.astype(y.dtype), rodas.LATER_STAGES)
+    first: tuple[Species, ...] = k1, *[jnp.zeros_like(y)] * 4
+    _, (r, k) = jax.lax.scan(stage, first, rows)
     return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]
 
 

@@ -14,7 +14,7 @@ both_modes = each(mode={"forward": jax.jacfwd, "reverse": jax.grad})
 
 
 def central_difference(function, x, h=1e-5):
-    return (function(x + h) - function(x - h)) / (2 * h)
+    return float(function(x + h) - function(x - h)) / (2 * h)
 
 
 @both_modes
@@ -29,7 +29,7 @@ def test_a_fast_equilibrium(scheme, mode):
         return scheme.step(network, 0, [0.9, 0.1], 1, jnp.array([STIFF * k, STIFF / 3])).y[0]
 
     expected = -0.1875 if scheme.order == 1 else central_difference(end, 1.0)
-    assert jax.jit(mode(end))(1.0) == pytest.approx(expected, rel=1e-7, abs=1e-9)
+    assert float(jax.jit(mode(end))(1.0)) == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
 @both_modes
@@ -45,4 +45,5 @@ def test_a_mechanism_of_forty_species(scheme, mode):
     def end(k):
         return scheme.step(network, 0, y0, 1, jnp.asarray(constants).at[0].mul(k)).dense(0.7)[0]
 
-    assert jax.jit(mode(end))(1.0) == pytest.approx(central_difference(end, 1.0), rel=1e-7)
+    slope = float(jax.jit(mode(end))(1.0))
+    assert slope == pytest.approx(central_difference(end, 1.0), rel=1e-7)

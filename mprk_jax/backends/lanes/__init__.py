@@ -35,7 +35,7 @@ def map_columns(
 
 
 def map_members(program: Program, size: int, flags: Sequence[bool], *arrays: Array) -> list[Array]:
-    """`vmap` of a program that will not be differentiated. The `flags` say which have a first axis."""
+    """`vmap` of a program that will not be differentiated. `flags` mark the batched inputs."""
     last = [
         jax.numpy.moveaxis(x, 0, -1) if flag else x for x, flag in zip(arrays, flags, strict=True)
     ]

@@ -11,7 +11,16 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
-from mprk_jax.backends.jaxprs import ELEMENTWISE, Program, bind, cost, inlined, loop_parts, opened
+from mprk_jax.backends.jaxprs import (
+    ELEMENTWISE,
+    Program,
+    bind,
+    cost,
+    inlined,
+    loop_parts,
+    opened,
+    shape_of,
+)
 from mprk_jax.backends.lanes.flags import Dependence, Flags
 from mprk_jax.backends.lanes.moves import expanded, moved, widened
 from mprk_jax.backends.lapack import one_by_one
@@ -85,17 +94,21 @@ class Lanes:
         assert all(want or not flag for (_, flag), want in outputs)
         return [widened(self.size, x, flag or not want) for (x, flag), want in outputs]
 
+    @property
+    def mask(self) -> Mask:
+        assert self.active is not None
+        return self.active
+
     def _among(self, mask: Mask) -> "Lanes":
         return dataclasses.replace(self, active=mask if self.active is None else mask & self.active)
 
     def _where_active(self, new: Array, old: Array) -> Array:
-        assert self.active is not None
-        return lax.select(lax.broadcast_in_dim(self.active, new.shape, (new.ndim - 1,)), new, old)
+        return lax.select(lax.broadcast_in_dim(self.mask, new.shape, (new.ndim - 1,)), new, old)
 
     def _apply(self, eqn: JaxprEqn, inputs: Values, given: Flags, made: Flags) -> Values:
         name, params = eqn.primitive.name, eqn.params
         if name in ELEMENTWISE:
-            shape = (*eqn.outvars[0].aval.shape, self.size)
+            shape = (*shape_of(eqn.outvars[0]), self.size)
             full = [expanded(x, flag, shape, name) for x, flag in zip(inputs, given, strict=True)]
             return bind(eqn.primitive, params, full)
         if call := inlined(eqn, self.dependence.keep_rules):
@@ -144,7 +157,7 @@ class Lanes:
             return (
                 merged()
                 if cost(branches[i]) <= CHEAP
-                else lax.cond(jnp.any(lanes.active), merged, lambda: results)
+                else lax.cond(lanes.mask.any(), merged, lambda: results)
             )
 
         return functools.reduce(lambda results, i: take(i, results), order, results)
@@ -209,7 +222,7 @@ class Lanes:
 
         first = list(map(functools.partial(widened, self.size), inputs[start:], given[start:]))
         shared = counts(inputs[start:])
-        running: Any = self._among(goes_on(current(first, shared))).active
+        running = self._among(goes_on(current(first, shared))).mask
         return lax.while_loop(lambda state: state[0].any(), turn, (running, first, shared))[1]
 
     def _guarded_update(self, eqn: JaxprEqn, inputs: Values, given: Flags) -> Values:
@@ -246,7 +259,8 @@ class Lanes:
 
 
 def _kinds(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+    kinds: list[Any] = [v.aval for v in eqn.invars]
+    return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
 
 
 def _updates(body: Program) -> dict[int, int]:

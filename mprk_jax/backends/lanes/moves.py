@@ -9,7 +9,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import bind
+from mprk_jax.backends.jaxprs import bind, shape_of
 from mprk_jax.backends.lanes.flags import Flags
 
 
@@ -22,7 +22,7 @@ def widened(size: int, value: Array, flag: bool) -> Array:
 def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Array | None:
     """The result, if this is an operation for which `vmap` would transpose."""
     name, params, x = eqn.primitive.name, eqn.params, inputs[0]
-    shape: Any = eqn.outvars[0].aval.shape if eqn.outvars else ()
+    shape = shape_of(eqn.outvars[0]) if eqn.outvars else ()
     wide, rank = (*shape, size), len(shape)
     if name == "reshape" and params["dimensions"] is None:
         return lax.reshape(x, wide)
@@ -59,7 +59,7 @@ def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Array 
             place = [*(i[lane] for i in starts), lane.astype(starts[0].dtype)]
             return lax.dynamic_update_slice(whole, row, place), None
 
-        return lax.scan(write, whole, np.arange(size, dtype=np.int32))[0]
+        return lax.scan(write, whole, jnp.arange(size, dtype=np.int32))[0]
     if name == "gather" and not given[1]:
         numbers = params["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
@@ -70,7 +70,7 @@ def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Array 
 
 
 def _whole_rows(eqn: JaxprEqn, shape: tuple[int, ...], later: Flags) -> bool:
-    return math.prod(shape) > 0 and eqn.invars[0].aval.shape[1:] == shape[1:] and not any(later)
+    return math.prod(shape) > 0 and shape_of(eqn.invars[0])[1:] == shape[1:] and not any(later)
 
 
 def expanded(value: Array, flag: bool, shape: tuple[int, ...], name: str) -> Array:

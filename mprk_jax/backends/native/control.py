@@ -95,7 +95,7 @@ class Writer:
         operands, kinds = [self[x] for x in node.inputs], [x.kind for x in node.outputs]
         if not any(kind.size for kind in kinds):
             return [builder.blank(kind) for kind in kinds]
-        if max(x.size for x in (*kinds, *operands)) > SMALL:
+        if max(x.kind.size for x in (*node.inputs, *node.outputs)) > SMALL:
             if rule.reading == "elementwise":
                 builder.settle(x for x in operands if x.shape != kinds[0].shape)
             elif rule.reading == "freely":
@@ -131,7 +131,8 @@ class Writer:
         if running:
             running.set(self._among_running(code.constant(True, BOOL)))
         head, end = code.enter(), code.name()
-        with builder.workspace.loop(), code.scope(), self._masked(running and running.get()):
+        mask = running.get() if running else None
+        with builder.workspace.loop(), code.scope(), self._masked(mask):
             for value, slot in zip(test.inputs, slots, strict=True):
                 self[value] = slot.get()
             flag, mask = self._results(test)[0].at(()), None

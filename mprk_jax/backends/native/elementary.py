@@ -29,7 +29,7 @@ def _bits(x: float) -> int:
 
 
 def _polynomial(x: Number, coefficients: Sequence[float]) -> Number:
-    """By Estrin's scheme, whose products need not wait for each other. The lowest power is first."""
+    """By Estrin's scheme, whose products do not wait for each other. The constant is first."""
     terms = [x.like(c) for c in coefficients]
     while len(terms) > 1:
         pairs = [x.times_plus(b, a) for a, b in zip(terms[::2], terms[1::2], strict=False)]

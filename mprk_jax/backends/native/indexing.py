@@ -62,7 +62,7 @@ class _Windows:
 
     The `window_axes` of the result or the update run along one window, and its other axes choose
     a row of `starts`. That gives the window's corner on the `started` axes of the array. The array
-    has one entry of each window on its `flat` axes, and its `batched` axes follow those of `starts`.
+    has one entry of each window on its `flat` axes, and its `batched` axes follow `starts`.
     """
 
     def __init__(self, shape: Shape, starts: Array, other: Shape, numbers: Any, mode: Any) -> None:

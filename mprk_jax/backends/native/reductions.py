@@ -83,16 +83,24 @@ def _reduce(
     return builder.make(kind, compute, x, contiguous=not along_last)
 
 
-for _name, _kinds, *_how in (
-    ("reduce_sum", NUMBERS, operator.add, lambda _: 0, False),
-    ("reduce_prod", NUMBERS, operator.mul, lambda _: 1, False),
-    ("reduce_xor", BITS, operator.xor, lambda _: 0, False),
-    ("reduce_or", BITS, operator.or_, lambda _: 0, True),
-    ("reduce_and", BITS, operator.and_, lambda dtype: ~np.zeros((), dtype), True),
-    ("reduce_max", ANY, Number.max, lambda dtype: _bounds(dtype)[0], True),
-    ("reduce_min", ANY, Number.min, lambda dtype: _bounds(dtype)[1], True),
-):
-    rule(_name, _kinds, "out_sharding", "once")(functools.partial(_reduce, *_how))
+def _enter(
+    name: str,
+    kinds: str,
+    combine: Callable[[Number, Number], Number],
+    neutral: Callable[[np.dtype], Any],
+    any_order: bool = False,
+) -> None:
+    write = functools.partial(_reduce, combine, neutral, any_order)
+    rule(name, kinds, "out_sharding", "once")(write)
+
+
+_enter("reduce_sum", NUMBERS, operator.add, lambda _: 0)
+_enter("reduce_prod", NUMBERS, operator.mul, lambda _: 1)
+_enter("reduce_xor", BITS, operator.xor, lambda _: 0)
+_enter("reduce_or", BITS, operator.or_, lambda _: 0, any_order=True)
+_enter("reduce_and", BITS, operator.and_, lambda x: np.invert(np.zeros((), x)), any_order=True)
+_enter("reduce_max", ANY, Number.max, lambda dtype: _bounds(dtype)[0], any_order=True)
+_enter("reduce_min", ANY, Number.min, lambda dtype: _bounds(dtype)[1], any_order=True)
 
 
 def _best(

@@ -120,7 +120,8 @@ def _lu(matrices: Float[Array, "... m n"]) -> Any:
         return (jnp.where(rows[:, None] > k, lower, a), order), pivot
 
     def factor(a: Array) -> tuple[Array, Array, Array]:
-        (a, order), pivots = lax.scan(eliminate, (a, jnp.asarray(rows)), rows[: len(columns)])
+        order = jnp.asarray(rows)
+        (a, order), pivots = lax.scan(eliminate, (a, order), order[: len(columns)])
         return a, pivots, order
 
     return _for_each_matrix(factor, matrices)
@@ -146,7 +147,9 @@ def _triangular_solve(
             later = places > k if forwards else places < k
             return jnp.where(places == k, found, jnp.where(later, x - found * line, x)), None
 
-        x = lax.scan(substitute, b.T if left_side else b, places, reverse=not forwards)[0]
+        x = lax.scan(
+            substitute, b.T if left_side else b, jnp.asarray(places), reverse=not forwards
+        )[0]
         return x.T if left_side else x
 
     if sides.ndim < matrices.ndim:

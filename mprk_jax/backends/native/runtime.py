@@ -53,8 +53,8 @@ class Kernel:
         self._data = padded[-padded.ctypes.data % ALIGNMENT :]
         self._data[: len(source.data)] = np.frombuffer(source.data, np.uint8)
         grain = max(1, TASK // max(1, source.work))
-        addresses = self._code["kernel"], self._data.ctypes.data
-        self.record = _Record(0, *addresses, source.workspace, source.lanes, grain)
+        places = self._code["kernel"], self._data.ctypes.data
+        self.record = _Record(0, *places, source.workspace, source.lanes, grain)
 
 
 _LOCK = threading.RLock()

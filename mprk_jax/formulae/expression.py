@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mprk_jax.sbml.operations import COMPARISONS, LOGIC, compute
+from mprk_jax.formulae.operations import COMPARISONS, LOGIC, compute
 
 Node = TypeVar("Node", bound=Hashable)
 

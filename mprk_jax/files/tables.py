@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from mprk_jax.core import files
+from mprk_jax.files import access
 
 
 @contextlib.contextmanager
@@ -17,7 +17,7 @@ def opened(path: Path | None) -> Iterator[TextIO]:
         yield sys.stdout
         sys.stdout.flush()
         return
-    with files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with access.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         yield file
 
 

@@ -6,12 +6,11 @@ Python's parser finds the tree. Nothing is compiled or run.
 import ast
 import math
 import re
-from collections.abc import Callable
 from typing import Any
 
-from mprk_jax.sbml import expression as ex
-from mprk_jax.sbml.expression import ZERO, Expression, apply, as_number, number, symbol
-from mprk_jax.sbml.mathml import OPERATORS, check_count
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae.expression import ZERO, Expression, apply, as_number, number, symbol
+from mprk_jax.formulae.operators import OPERATORS, Operator, check_count
 
 CONSTANTS = {
     "time": ex.TIME,
@@ -56,7 +55,7 @@ def _sign(x: Expression) -> Expression:
     return as_number(apply("greater", x, ZERO)) - apply("less", x, ZERO)
 
 
-_FUNCTIONS: dict[str, tuple[Any, Callable[..., Expression]]] = {
+_FUNCTIONS: dict[str, Operator] = {
     name.removeprefix("FUNCTION_").lower(): how
     for name, how in OPERATORS.items()
     if name.startswith("FUNCTION_")

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core import arrays
 from mprk_jax.core.arrays import is_concrete
-from mprk_jax.sbml.expression import Expression, as_number, fold
-from mprk_jax.sbml.operations import compute
+from mprk_jax.formulae.expression import Expression, as_number, fold
+from mprk_jax.formulae.operations import compute
 
 Group = tuple[Expression, ...]
 """Expressions of one form. A group of one is a scalar."""

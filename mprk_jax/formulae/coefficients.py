@@ -6,7 +6,7 @@ It also leaves few forms: `cell * k * (A / cell) * (B / cell)` becomes `coeffici
 from collections.abc import Iterable
 from typing import Any
 
-from mprk_jax.sbml.expression import (
+from mprk_jax.formulae.expression import (
     ONE,
     Expression,
     apply,
@@ -16,7 +16,7 @@ from mprk_jax.sbml.expression import (
     fold,
     rebuild,
 )
-from mprk_jax.sbml.operations import STEPS
+from mprk_jax.formulae.operations import STEPS
 
 _MAX_FACTORS = 16
 Part = tuple[Expression, bool]
