@@ -26,12 +26,16 @@ BENCHMARKS = {
     "networks": "networks",
     "default_steps": "mechanisms",
     "sbml": "sbml",
+    "biomodels_wait": "biomodels",
+    "biomodels": "biomodels",
     "petab": "petab",
     "boehm_starts": "petab",
     "pinene": "petab",
     "bare_step": "steps",
     "dense_output": "steps",
     "million": "ensembles",
+    "cores": "ensembles",
+    "releases": "releases",
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -171,14 +171,14 @@ def adjoint():
     )
 
 
-def memory_of(name, inputs, differentiate, unroll=None):
+def memory_of(name, inputs, differentiate):
     """NPZD in 100,000 steps, with its two rates the means of `inputs` numbers."""
     p, scheme = mj.problems.npzd(), OURS[name]
 
     def fluxes(t, y, k):
         return p.system.fluxes(t, y, k.reshape(2, -1).mean(axis=1))
 
-    system = mj.SparsePDS(fluxes, p.system.donors, p.system.receivers, unroll=unroll)
+    system = mj.SparsePDS(fluxes, p.system.donors, p.system.receivers)
 
     def end(k):
         return mj.solve(system, scheme, p.y0, p.t_span, k, dt=1e-4).ys[-1, 2]
@@ -195,7 +195,6 @@ def memory_of(name, inputs, differentiate, unroll=None):
 
 def reverse_memory():
     runs = {"solve": (2, False), "grad, 2 inputs": (2, True), "grad, 100 inputs": (100, True)}
-    runs["grad, 100 inputs, unroll=False"] = (100, True, False)
     rows = [
         [f"{name}, {key}", *run_apart("derivatives", "memory_of", name, *run)]
         for name in OURS

@@ -8,7 +8,7 @@ import numpy as np
 
 import mprk_jax as mj
 from benchmarks import cases
-from benchmarks.harness import peak_megabytes, run_apart, table
+from benchmarks.harness import duration, peak_megabytes, run_apart, table, timed
 
 
 def sweep(members):
@@ -26,6 +26,22 @@ def sweep(members):
     beyond = peak_megabytes() - results
     assert np.asarray(ys).min() >= 0
     return seconds / members, results, beyond
+
+
+def pollu_cells(members):
+    case = cases.varied(mj.problems.pollu(), [0, 60], members)
+    p = case.problem
+
+    def member(args):
+        return mj.solve(p.system, mj.MPRosenbrock(), p.y0, case.ts, args, rtol=1e-3, atol=1e-9).ys
+
+    return timed(jax.jit(jax.vmap(member)), case.args, budget=2)[1]
+
+
+def cores(members=4096):
+    one, two = (run_apart("ensembles", "pollu_cells", members, cores=n, devices=1) for n in (1, 2))
+    row = [duration(one), duration(two), f"{one / two:.2f}"]
+    table(f"{members:,} POLLU cells under a plain vmap", ["one core", "two", "ratio"], [row])
 
 
 def million():

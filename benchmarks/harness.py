@@ -24,11 +24,12 @@ with open(path, "w") as file:
 """
 
 
-def run_apart(module, name, *arguments, cores=1):
-    """Call a function in a new process with one JAX device a core, and return its result."""
+def run_apart(module, name, *arguments, cores=1, devices=None):
+    """The result of a function in a new process, which by default has one JAX device a core."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(cores)
     env = {"BENCHMARK_CORES": json.dumps(sorted(allowed)), "XLA_FLAGS": WHOLE_LOOPS} | os.environ
-    env |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(cores), "MPLBACKEND": "Agg"}
+    env |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(devices or cores)}
+    env["MPLBACKEND"] = "Agg"
     env["EQX_ON_ERROR"] = "nan"  # A peer that fails at a loose tolerance goes on to the next.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "result.json"

@@ -53,11 +53,12 @@ def amici(path, point):
 
 
 def first_gradient(path):
-    """Seconds from the file to the gradient, with no option set and nothing cached."""
+    """With no option set: seconds from the file to the gradient, and those of a later call."""
     load, began = mj.petab.load, time.perf_counter()
     problem = load(path)
-    jax.block_until_ready(jax.jit(jax.value_and_grad(problem.log_likelihood))(problem.nominal))
-    return time.perf_counter() - began
+    both = jax.jit(jax.value_and_grad(problem.log_likelihood))
+    jax.block_until_ready(both(problem.nominal))
+    return time.perf_counter() - began, timed(both, problem.nominal)[1]
 
 
 def ours(problem, point):
@@ -93,7 +94,7 @@ def petab():
     with collection() as folder:
         for name in PROBLEMS if folder else ():
             path, random = folder / name / f"{name}.yaml", np.random.default_rng(0)
-            first = run_apart("petab", "first_gradient", str(path))
+            first, later = run_apart("petab", "first_gradient", str(path))
             problem = mj.petab.load(path)
             point = {k: x * np.exp(0.1 * random.normal()) for k, x in problem.nominal.items()}
             runs, peer = {"mprk_jax": list(ours(problem, point))}, amici(path, point)
@@ -108,6 +109,7 @@ def petab():
                 rows.append([f"error {level:.0e}", *cells])
                 rows[-1] += [f"{best[1]['time'] / best[0]['time']:.1f}"] if peer else []
             rows[0] += [f"{waits[1] / waits[0]:.1f}"] if peer else []
+            rows.append(["with no option set", duration(later)])
             header = ["", *runs, *(["AMICI / ours"] if peer else [])]
             table(f"{name}: the likelihood with its gradient", header, rows)
 

@@ -101,20 +101,31 @@ def first_result(archive, name):
 
 
 def batch(archive, name):
-    """Every estimated parameter is scaled by a factor of its own between 1/2 and 2.
+    """Every estimated parameter is scaled by a factor of its own between 1/2 and 2."""
+    from mprk_jax.sbml import load
+
+    text, values, varied, ts = published(archive, name)
+    model, rng = load(text), np.random.default_rng(0)
+    sets = {key: values[key] * 2 ** rng.uniform(-1, 1, MEMBERS) for key in varied}
+    mine, theirs, compiling = compare(text, model, ts, values, sets, ERRORS)
+    return [
+        [name, f"{error:g}", duration(a), duration(b), f"{b / a:.2g}", duration(compiling)]
+        for error, a, b in zip(ERRORS, mine, theirs, strict=True)
+    ]
+
+
+def compare(text, model, ts, values, sets, errors):
+    """Our seconds to reach each of `errors`, libroadrunner's, and those of our compiling.
 
     The error is the largest in any member, time and species, over that species' peak in the run.
     """
     import jax
 
     import mprk_jax as mj
-    from mprk_jax.sbml import load
 
-    text, values, varied, ts = published(archive, name)
-    model, rng = load(text), np.random.default_rng(0)
-    sets = {key: values[key] * 2 ** rng.uniform(-1, 1, MEMBERS) for key in varied}
+    members = len(next(iter(sets.values())))
     peer = roadrunner(text, model, ts, jax.vmap(lambda x: model.start(values | x))(sets))
-    reference = peer(MEMBERS, 1e-12, np.full(len(model.variables), 1e-20), CVODE[0])
+    reference = peer(members, 1e-12, np.full(len(model.variables), 1e-20), CVODE[0])
     peaks = np.maximum(reference.max(axis=1, keepdims=True), 1e-300)
     typical = np.maximum(np.median(peaks, axis=0)[0], 1e-20)
     _, constants = model.start(values)
@@ -128,7 +139,7 @@ def batch(archive, name):
         return mj.ensemble(member, sets)
 
     def sweep(solver, count, floor):
-        """The seconds to reach each of `ERRORS`, between the runs on either side of it."""
+        """The seconds to reach each of `errors`, between the runs on either side of it."""
         runs = []
         for rtol in np.logspace(-2, -11, 10):
             start = time.process_time()
@@ -139,27 +150,23 @@ def batch(archive, name):
             )
             if error.max() < (runs[-1][0] if runs else np.inf):
                 runs.append((error.max(), seconds))
-            if error.max() < min(ERRORS) or seconds > 0.03 * count:
+            if error.max() < min(errors) or seconds > 0.03 * count:
                 break
         if not runs:
-            return np.full(len(ERRORS), np.inf)
-        return np.exp(np.interp(np.log(ERRORS), *np.log(runs[::-1]).T, left=np.inf))
+            return np.full(len(errors), np.inf)
+        return np.exp(np.interp(np.log(errors), *np.log(runs[::-1]).T, left=np.inf))
 
-    start = time.process_time()
+    start, sets = time.process_time(), jax.device_put(sets)
     ours = ours.lower(sets, 1e-2, typical).compile()
     compiling = time.process_time() - start
-    mine = np.min([sweep(lambda _, *x: ours(sets, *x), MEMBERS, floor) for floor in FLOORS], 0)
+    mine = np.min([sweep(lambda _, *x: ours(sets, *x), members, floor) for floor in FLOORS], 0)
     settings = [
         (functools.partial(peer, options=options), floor)
         for options, floor in itertools.product(CVODE, FLOORS)
     ]
     trials = [sweep(solver, 8, floor) for solver, floor in settings]
     best = [settings[i] for i in set(np.argmin(trials, axis=0))]
-    theirs = np.min([sweep(solver, MEMBERS, floor) for solver, floor in best], 0)
-    return [
-        [name, f"{error:g}", duration(a), duration(b), f"{b / a:.2g}", duration(compiling)]
-        for error, a, b in zip(ERRORS, mine, theirs, strict=True)
-    ]
+    return mine, np.min([sweep(solver, members, floor) for solver, floor in best], 0), compiling
 
 
 def roadrunner(text, model, ts, starts):
