@@ -28,14 +28,14 @@ def _models(count, suits=lambda entry: True):
         return []
     with zipfile.ZipFile(ARCHIVE) as archive:
         index = json.loads(archive.read("index.json"))
-    entries = [x for x in index.values() if 5 <= x["species"] <= 60 and suits(x)]
-    entries.sort(key=lambda x: (x["species"], x["file"]))
+    entries = [x | {"id": key} for key, x in index.items() if 5 <= x["species"] <= 60 and suits(x)]
+    entries.sort(key=lambda x: (x["species"], x["id"]))
     return [entries[(2 * i + 1) * len(entries) // (2 * count)] for i in range(count)]
 
 
 def _text(entry):
     with zipfile.ZipFile(ARCHIVE) as archive:
-        return archive.read(entry["file"]).decode()
+        return archive.read(f"{entry['id']}/{entry['file']}").decode()
 
 
 def first_result(entry):
@@ -61,8 +61,8 @@ def biomodels_wait():
 def biomodels():
     """Every parameter is scaled by a factor of its own, within 10%.
 
-    The peer is started by setting amounts and parameters, so the models have no events or rules
-    for rates, which hold other state.
+    The peer is started by setting amounts and parameters, so the models have no events, which hold
+    other state.
     """
     if importlib.util.find_spec("roadrunner") is None:
         print("\nThe batches are skipped: `pip install libroadrunner`.")
@@ -70,7 +70,7 @@ def biomodels():
     from mprk_jax.sbml import load
 
     rows, ratios, rng = [], [], np.random.default_rng(0)
-    for entry in _models(10, lambda x: not {"events", "rate_rules"} & set(x["tags"])):
+    for entry in _models(10, lambda x: "event" not in x["tags"] and x["reactions"]):
         text, ts = _text(entry), np.linspace(0, entry["end"], 50)
         with warnings.catch_warnings(action="ignore"):
             model = load(text)
@@ -83,8 +83,8 @@ def biomodels():
         }
         (ours,), (theirs,), _ = compare(text, model, ts, {}, sets, [ERROR])
         ratios.append(theirs / ours)
-        name = Path(entry["file"]).stem
-        rows.append([name, entry["species"], duration(ours), duration(theirs), f"{ratios[-1]:.1f}"])
+        times = duration(ours), duration(theirs)
+        rows.append([entry["id"], entry["species"], *times, f"{ratios[-1]:.1f}"])
     if rows:
         rows.append(["median", "", "", "", f"{np.median(ratios):.1f}"])
         header = ["", "species", "ours", "libroadrunner", "libroadrunner / ours"]

@@ -11,7 +11,6 @@ from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.checks import needs_second_opinion
 from mprk_jax.integrate.march import Answer, Report
-from mprk_jax.integrate.status import Status
 from mprk_jax.integrate.stepper import Integration
 from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
@@ -21,6 +20,12 @@ from mprk_jax.systems.laws import pattern_of
 TRUSTED = 80
 """How many times its tolerance a species may be off."""
 
+OF_PEAK = 1e-2
+"""Below this part of its peak, a species is compared on that scale."""
+
+PARTIALS_PER_RATE, FREE_PARTIALS = 50, 100_000
+"""A Jacobian is cheap up to so many entries for each rate, and so many more."""
+
 FINER = 30
 """Where a Jacobian would cost too much, the second solve has an `rtol` this much smaller."""
 
@@ -28,7 +33,7 @@ FINER = 30
 def _has_cheap_jacobian(job: Integration) -> bool:
     graph, structure = job.ivp.equations.graph, job.ivp.equations.law.structure
     try:
-        if len(pattern_of(structure)[0]) > 50 * graph.rates + 100_000:
+        if len(pattern_of(structure)[0]) > PARTIALS_PER_RATE * graph.rates + FREE_PARTIALS:
             return False
         jacobian_plan(graph, structure)
     except ValueError:
@@ -53,16 +58,9 @@ def second_opinion(job: Integration, answer: Answer, report: Report) -> Integer 
     def compare() -> Integer:
         truth = integrate(dataclasses.replace(other, dense=False))[0].ys
         peak = jnp.nanmax(abs(truth), axis=0, keepdims=True)
-        least = (
-            jnp.finfo(ys.dtype).eps ** 2 * peak.max()
-            if atol is None
-            else jnp.broadcast_to(atol, peak.shape[1:])[None]
-        )
-        off = jnp.nan_to_num(
-            abs(ys - truth) / (rtol * jnp.maximum(abs(truth), 1e-2 * peak) + least)
-        ).max(axis=0)
+        least = jnp.finfo(ys.dtype).eps ** 2 * peak.max() if atol is None else atol.reshape(1, -1)
+        allowed = rtol * jnp.maximum(abs(truth), OF_PEAK * peak) + least
+        off = jnp.nan_to_num(abs(ys - truth) / allowed).max(axis=0)
         return jnp.where(off.max() > TRUSTED, jnp.argmax(off).astype(jnp.int32), -1)
 
-    return if_needed(
-        report.stiff & (report.outcome.status == Status.SUCCESS), compare, jnp.int32(-1)
-    )
+    return if_needed(report.stiff & report.outcome.success, compare, jnp.int32(-1))

@@ -15,11 +15,14 @@ from mprk_jax.api.failures import Concerns, announce, warn_of_invariants
 from mprk_jax.api.opinion import second_opinion
 from mprk_jax.api.options import Controller, Doses, Times
 from mprk_jax.api.solution import Fired, Interpolant, Solution, Stats
-from mprk_jax.core.arrays import is_concrete, select, snap
+from mprk_jax.core.arrays import first_of, is_concrete, select, snap
 from mprk_jax.core.inputs import is_state, require
+from mprk_jax.core.types import PyTree
+from mprk_jax.derivatives.calls import as_one_call
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.events import Events
 from mprk_jax.integrate.ivp import IVP
+from mprk_jax.integrate.march import Answer, Report
 from mprk_jax.integrate.status import Outcome, Status, never_throw
 from mprk_jax.integrate.stepper import Integration
 from mprk_jax.schemes.base import AbstractScheme
@@ -131,43 +134,54 @@ def _solve(
     fluxes: bool,
     throw: bool,
 ) -> tuple[Solution, Concerns]:
-    shape, y0, origin = y0.shape, y0.ravel(), jax.lax.stop_gradient(ts[0])
-    given = options.check_values(labels.free, y0, ts, controller, breaks, doses)
-    stops, jumps = _stops(ts, breaks, doses)
-    ivp = IVP(scheme, equations, y0, origin, stops - origin, jumps, events, None, fluxes)
-    job = Integration(ivp, controller, ts - origin, given, max_steps, dense)
-    answer, report = integrate(job)
+    shape, size = y0.shape, y0.size
 
-    bad = jnp.argmin(is_state(y0, labels.free)).astype(jnp.int32)
-    outcome = report.outcome._replace(
-        entry=jnp.where(given == Status.BAD_Y0, bad, report.outcome.entry)
+    def prepare(inputs: PyTree) -> Integration:
+        equations, events, y0, ts, controller, breaks, doses = inputs
+        origin, (stops, jumps) = jax.lax.stop_gradient(ts[0]), _stops(ts, breaks, doses)
+        given = options.check_values(labels.free, y0, ts, controller, breaks, doses)
+        ivp = IVP(scheme, equations, y0, origin, stops - origin, jumps, events, None, fluxes)
+        return Integration(ivp, controller, ts - origin, given, max_steps, dense)
+
+    def run(inputs: PyTree) -> tuple[Answer, Report, Concerns]:
+        job, end = prepare(inputs), inputs[3][-1]
+        answer, report, concerns = _concluded(job, labels, throw, *integrate(job))
+        t = snap(answer.t == job.ts[-1], end, job.ivp.origin + answer.t)
+        return answer._replace(t=t), report._replace(floors=None), concerns
+
+    inputs = equations, events, y0.ravel(), ts, controller, breaks, doses
+    answer, report, concerns = as_one_call(run, inputs)
+    counts, times, history = report.event_counts, answer.event_times, report.history
+    sort = jax.vmap(lambda row: labels.moved(row, shape))
+    solution = Solution(
+        ts=ts,
+        ys=answer.ys.reshape(len(ts), *shape),
+        stats=Stats(report.accepted, report.rejected),
+        moved=sort(answer.states[:, size:]) if fluxes else None,
+        species=labels.species,
+        t_reached=answer.t,
+        y_reached=answer.y.reshape(shape),
+        events=None if counts is None or times is None else Fired(counts, times),
+        overdrawn=report.overdrawn.reshape(shape),
+        pilot_steps=report.earlier_steps,
+        _outcome=report.outcome,
+        _interpolant=None if history is None else Interpolant(prepare(inputs), history, throw),
     )
+    return solution, concerns
+
+
+def _concluded(
+    job: Integration, labels: Labels, throw: bool, answer: Answer, report: Report
+) -> tuple[Answer, Report, Concerns]:
+    """A solve with its final outcome, and what it is to warn of."""
+    outcome, bad = report.outcome, first_of(~is_state(job.ivp.y0, labels.free))
+    outcome = outcome._replace(entry=jnp.where(job.status == Status.BAD_Y0, bad, outcome.entry))
     off = second_opinion(job, answer, report)
     if off is not None and not throw:
         outcome = select(off >= 0, Outcome(jnp.int32(Status.INACCURATE), outcome.t, off), outcome)
-    overdrawn = jnp.where(
-        report.overdrawn.any(), jnp.argmax(report.overdrawn).astype(jnp.int32), -1
-    )
-    fired: Any = report.event_counts, answer.event_times
-    solution = Solution(
-        ts=ts,
-        ys=jnp.where(report.outcome.status == Status.UNDERFLOW, jnp.nan, answer.ys).reshape(
-            len(ts), *shape
-        ),
-        stats=Stats(report.accepted, report.rejected),
-        moved=jax.vmap(lambda row: labels.moved(row, shape))(answer.states[:, y0.size :])
-        if fluxes
-        else None,
-        species=labels.species,
-        t_reached=snap(answer.t == job.ts[-1], ts[-1], origin + answer.t),
-        y_reached=answer.y.reshape(shape),
-        events=None if events is None else Fired(*fired),
-        overdrawn=report.overdrawn.reshape(shape),
-        pilot_steps=report.earlier_steps,
-        _outcome=outcome,
-        _interpolant=report.history and Interpolant(job, report.history, throw),
-    )
-    return solution, Concerns(overdrawn, off if throw else None, None)
+    overdrawn = jnp.where(report.overdrawn.any(), first_of(report.overdrawn), -1)
+    concerns = Concerns(overdrawn, off if throw else None)
+    return answer, report._replace(outcome=outcome), concerns
 
 
 def _stops(

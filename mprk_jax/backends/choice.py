@@ -6,11 +6,13 @@ import logging
 import os
 import platform
 import sys
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import jax
 
 from mprk_jax.backends.native import machine, runtime
+from mprk_jax.core.types import PyTree, Tree
 
 Name = Literal["auto", "native", "xla"]
 
@@ -57,3 +59,8 @@ def is_native_by_default() -> bool:
 
 def prefers_native() -> bool:
     return chosen_backend() == "native" or (chosen_backend() == "auto" and is_native_by_default())
+
+
+def map_unlike(function: Callable[[PyTree], Tree], members: PyTree) -> Tree:
+    """`vmap`, for members that differ much in their work. XLA would give each that of them all."""
+    return jax.vmap(function)(members) if prefers_native() else jax.lax.map(function, members)

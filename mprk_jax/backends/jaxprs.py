@@ -58,6 +58,8 @@ def inlined(eqn: JaxprEqn, keep_rules: bool) -> tuple[Program, Sequence[int]] | 
     name, every = eqn.primitive.name, range(len(eqn.invars))
     if name in CALLS or (name == "custom_jvp_call" and not keep_rules):
         return callee(eqn.params), every
+    if name == "sealed" and not eqn.params["levels"] and not keep_rules:
+        return eqn.params["jaxpr"], every
     if name != "custom_linear_solve" or keep_rules:
         return None
     lengths = eqn.params["const_lengths"]

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from mprk_jax.backends.choice import Name, backend, chosen_backend
+from mprk_jax.backends.collector import without_collecting
 from mprk_jax.backends.lowering import Levels, lower
 
 Arrays = list[Any]
@@ -34,7 +35,7 @@ class _Call:
 
     def __call__(self, function: Callable[..., Arrays], arrays: Sequence[Any]) -> Arrays:
         kinds = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in arrays]
-        with jax.default_matmul_precision("highest"), backend(self.backend):
+        with jax.default_matmul_precision("highest"), backend(self.backend), without_collecting():
             program = jax.make_jaxpr(lambda *xs: function(*xs))(*kinds)
         return sealed_p.bind(*_vary_alike(arrays), call=self, jaxpr=program, levels=())
 
@@ -129,7 +130,8 @@ def _result_types(*inputs: Any, call: _Call, jaxpr: Any, levels: Levels) -> tupl
 def _lower(
     on_cpu: bool, context: Any, *values: Any, call: _Call, jaxpr: Any, levels: Levels
 ) -> Any:
-    return lower(on_cpu, context, values, jaxpr, levels, call.backend)
+    with without_collecting():
+        return lower(on_cpu, context, values, jaxpr, levels, call.backend)
 
 
 mlir.register_lowering(sealed_p, functools.partial(_lower, True), platform="cpu")

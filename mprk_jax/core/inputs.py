@@ -21,12 +21,13 @@ def as_floats(name: str, value: Any, dtype: Any = None, ndim: int | None = None)
     """`value` as a float32 or float64 array. Concrete input stays concrete under `jit`."""
     given = value
     try:
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
             if is_concrete(value) and not isinstance(value, jax.Array):
                 value = np.asarray(value)
-                if value.dtype.kind in "iub":
-                    value = value.astype(float)
-            array = jnp.asarray(value)
+                if value.dtype.kind in "iub" or (value.dtype.kind == "f" and dtype is not None):
+                    value = value.astype(float if dtype is None else dtype)
+                value = jax.device_put(value)  # Unlike `asarray`, it compiles nothing.
+            array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be made of numbers, but is {given!r}.") from error
     if jnp.iscomplexobj(array):

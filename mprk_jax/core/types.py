@@ -1,9 +1,10 @@
 """The shapes that every layer speaks of."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -20,6 +21,11 @@ State = Float[Array, " entries"]
 
 A linear combination of states combines their tallies too, which is how every scheme keeps them.
 """
+
+Known = Array | np.ndarray
+"""An array, which is NumPy's if its values are known before anything runs."""
+Numbers = ArrayLike | Sequence[Any]
+"""What users may pass for an array: lists will do."""
 
 PyTree = Any
 Tree = TypeVar("Tree")

@@ -6,8 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from mprk_jax.backends.sealed import leaves_like, sealed
+from mprk_jax.core.types import PyTree, Tree
 
 Mask = tuple[bool, ...]
 """Which leaves of a pytree are being differentiated."""
@@ -54,6 +56,25 @@ def differentiable(function: Callable[[Any], Any], inputs: Any, smooth: Any = No
         return results, sparse_like(results, floats_of(results)[0], pushed)
 
     return sealed(function, inputs, rule)
+
+
+def as_one_call(function: Callable[[PyTree], Tree], inputs: PyTree) -> Tree:
+    """`function(inputs)`, sealed with the calls inside it. A derivative opens it again."""
+    traced_once = jax.jit(lambda inputs: function(inputs))
+
+    def rule(inputs: PyTree, tangents: PyTree) -> tuple[Tree, PyTree]:
+        mask, directions = moving_of(inputs, tangents)
+
+        def floats(*values: Array) -> tuple[list[Array], Tree]:
+            results = traced_once(replaced(inputs, mask, list(values)))
+            return floats_of(results)[1], results
+
+        values = chosen(mask, jax.tree.leaves(inputs))
+        with jax.default_matmul_precision("highest"):
+            _, pushed, results = jax.jvp(floats, values, directions, has_aux=True)
+        return results, sparse_like(results, floats_of(results)[0], pushed)
+
+    return sealed(traced_once, inputs, rule)
 
 
 def sparse_like(tree: Any, mask: Mask, values: list[Any]) -> Any:

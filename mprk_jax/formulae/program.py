@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core import arrays
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import Known
+from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae.expression import Expression, as_number, fold
 from mprk_jax.formulae.operations import compute
 
@@ -35,6 +37,12 @@ class Program:
         if is_concrete(inputs):
             return _evaluate(np, self.roots, {k: np.asarray(x, float) for k, x in inputs.items()})
         return self._traced(inputs)
+
+    def sealed(self, **inputs: Known) -> Float[Array, "... roots"]:
+        """The same as one sealed call, for formulae that are read outside a solve."""
+        if is_concrete(inputs) or not self.roots:
+            return self(**inputs)
+        return differentiable(self._traced, inputs)
 
 
 def _evaluate(xp: Any, roots: Sequence[Expression], inputs: dict[str, Any]) -> Any:

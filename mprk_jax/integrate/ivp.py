@@ -120,7 +120,7 @@ class IVP(eqx.Module):
 
     def step(self, point: Point, t_next: Scalar) -> tuple[Update, PyTree]:
         flow, dt = self.flow(point), t_next - point.t
-        return self.scheme.advance_with(point.memory, flow, point.t, point.y, dt)
+        return _advance(self.scheme, point.memory, flow, point.t, point.y, dt)
 
     def is_firing(self, point: Point) -> Flag:
         """Whether an event is still to fire at `point`."""
@@ -175,6 +175,13 @@ class IVP(eqx.Module):
     def at(self, point: Point, t: Scalar) -> State:
         """The solution at `t`, if that is the time of `point`."""
         return point.y
+
+
+@eqx.filter_jit
+def _advance(
+    scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
+) -> tuple[Update, PyTree]:
+    return scheme.advance_with(memory, flow, t, y, dt)
 
 
 def fraction(span: Span, t: Scalar, inside: Flag) -> Scalar:

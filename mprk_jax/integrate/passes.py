@@ -21,7 +21,7 @@ from mprk_jax.integrate.march import Answer, Report, one_pass, prepared
 from mprk_jax.integrate.pilot import PILOT_RTOL, Surveying
 from mprk_jax.integrate.scales import Floors, rough_floors
 from mprk_jax.integrate.status import Outcome, Status
-from mprk_jax.integrate.stepper import Carried, Stepper
+from mprk_jax.integrate.stepper import Carried, Integration, Stepper
 from mprk_jax.integrate.survey import Survey
 
 MAX_PASSES = 5
@@ -81,8 +81,13 @@ def march(stepper: Stepper, floors: Floors | None = None) -> tuple[Carried[Answe
     start = first, zeros_like(run.eval_shape(first))
     plan, (answer, report, *_) = jax.lax.while_loop(lambda carry: carry[0].needed, again, start)
     lost = Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, plan.lost)
-    outcome = select((plan.lost >= 0) & report.outcome.success, lost, report.outcome)
-    return answer, report._replace(outcome=outcome)
+    is_lost = (plan.lost >= 0) & report.outcome.success
+
+    def erased(_: Integration, answer: Answer) -> Answer:
+        return answer._replace(states=jnp.where(is_lost, jnp.nan, answer.states))
+
+    outcome = select(is_lost, lost, report.outcome)
+    return stepper.apply(erased, answer), report._replace(outcome=outcome)
 
 
 def _first_plan(y: State) -> _Plan:

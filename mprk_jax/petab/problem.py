@@ -14,6 +14,7 @@ from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import Scalar
+from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve
@@ -199,7 +200,9 @@ class Problem:
             x if isinstance(x, float) else as_floats(name, x, dtype, ndim=0)
             for name, x in (self.nominal | given).items()
         ]
-        return np.array(values, dtype) if is_concrete(values) else jnp.stack(values, dtype=dtype)
+        if is_concrete(values):
+            return np.array(values, dtype)
+        return differentiable(lambda values: jnp.stack(values, dtype=dtype), values)
 
     def _simulation_of(self, rows: list[Measurement]) -> Simulation:
         count = len(self._parameters.estimated)

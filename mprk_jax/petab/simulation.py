@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.api.steady import steady_state
+from mprk_jax.backends.choice import map_unlike
+from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.status import OverdrawnWarning, SolveError
@@ -75,8 +77,7 @@ class Batch:
         members = self.starts(p, rest), self._ts.astype(p.dtype)
         if len(self._ts) == 1:
             return solve(jax.tree.map(lambda x: x[0], members))
-        # Under `vmap` each would wait for the slowest at every output, and their times differ.
-        ys = jax.lax.map(solve, members)
+        ys = map_unlike(solve, members)
         return ys.reshape(-1, ys.shape[-1])
 
     def explain(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
@@ -99,7 +100,9 @@ def _by_member(program: Program, count: int, p: Array, rest: Array) -> Array:
     """What is free of the parameters is kept apart from them, and so has no tangent."""
     given = {"p": p, "rest": rest.ravel()}
     inputs = {x.value[0]: given[x.value[0]] for x in _inputs(program.roots)}
-    return jnp.asarray(program(**inputs), p.dtype).reshape(count, len(program.roots) // count)
+    return jnp.asarray(program.sealed(**inputs), p.dtype).reshape(
+        count, len(program.roots) // count
+    )
 
 
 def _inputs(roots: Iterable[ex.Expression]) -> list[ex.Expression]:
@@ -122,6 +125,9 @@ class Simulation:
             times.setdefault(one.experiment, []).append(one.time)
         times = {x: sorted(set(ts)) for x, ts in times.items()}
         finite = {x: [t for t in ts if t < np.inf] for x, ts in times.items() if ts[0] < np.inf}
+        finite = dict(
+            sorted(finite.items(), key=lambda item: item[1][::-1])
+        )  # Alike, side by side.
         resting = [x for x, ts in times.items() if ts[-1] == np.inf]
         earlier = list(dict.fromkeys(Experiment(x.before) for x in times if x.before))
         places = {x.condition: i * len(model.variables) for i, x in enumerate(earlier)}
@@ -168,7 +174,7 @@ class Simulation:
         """Each row's value and width of noise. `forward` suits a Jacobian, not a gradient."""
         run = functools.partial(self._states, run=Batch.__call__)
         states = self.directions.apply(run, p, options) if forward else run(p, options)
-        return self._readout(p, states, self._places)
+        return differentiable(lambda both: self._readout(*both, self._places), (p, states))
 
     def explain(self, p: Float[Array, " estimated"], options: Options) -> None:
         """Raise the error of the first experiment that fails."""

@@ -136,14 +136,14 @@ class Model:
         values = {} if values is None else dict(values.items())
         program = self._starter(tuple(values))
         given = [_as_value(name, x) for name, x in values.items()]
-        both = program(
+        both = program.sealed(
             given=np.array(given, float) if is_concrete(given) else jnp.array(given, float)
         )
         return Start(both[: len(self.variables)], both[len(self.variables) :])
 
     def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
         """The `args` of `system` and `events` that go with the constants of a `Start`."""
-        return as_floats("constants", self.dynamics.coefficients(constants=constants))
+        return as_floats("constants", self.dynamics.coefficients.sealed(constants=constants))
 
     def simulate(
         self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any

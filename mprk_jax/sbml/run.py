@@ -72,7 +72,9 @@ class Run(Solution):
 
     def _read(self, roots: Iterable[Expression]) -> Float[Array, "*batch times ids"]:
         constants = np.asarray(self.constants) if is_concrete(self.constants) else self.constants
-        values = self.model.reader(*roots)(t=self.ts, y=self.ys, constants=constants[..., None, :])
+        values = self.model.reader(*roots).sealed(
+            t=self.ts, y=self.ys, constants=constants[..., None, :]
+        )
         return as_floats("values", values, self.ys.dtype)
 
 

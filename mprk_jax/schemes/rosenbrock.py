@@ -72,7 +72,7 @@ def _stages(
     k1 = linear.factors.solve(h * flow.net(r1))
     rows: Sequence[Array] = jax.tree.map(lambda x: x.astype(y.dtype), rodas.LATER_STAGES)
     first: tuple[Species, ...] = k1, *[jnp.zeros_like(y)] * 4
-    _, (r, k) = jax.lax.scan(stage, first, rows)
+    r, k = jax.lax.scan(stage, first, rows)[1]
     return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]
 
 

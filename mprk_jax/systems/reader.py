@@ -142,8 +142,8 @@ class _Reader:
         floats = np.array([*(self.values[slot] for slot in numbers), 0], jnp.result_type(float))
         with jax.ensure_compile_time_eval():
             values = [self.values[slot] for slot in parameters]
-            values = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in values]
-            return Traced(values, jnp.asarray(floats), program)
+            values = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in values]
+            return Traced(values, jax.device_put(floats), program)
 
 
 def _describe(params: dict[str, Any], digest: Any) -> None:

@@ -23,9 +23,12 @@ Pattern: TypeAlias = scipy.sparse.csr_array
 MAX_ENTRIES = 30_000_000
 
 _MOVES = frozenset(
-    ("broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "pad",
-     "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack")
-)  # fmt: skip
+    (
+        *("broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "gather"),
+        *("pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose"),
+        "unstack",
+    )
+)
 _LINEAR = _MOVES.union(("add", "sub", "neg", "reduce_sum", "scatter", "scatter-add", "table"))
 
 
@@ -99,6 +102,12 @@ def _is_entrywise(program: Any) -> bool:
         or (eqn.primitive.name in ("jit", "custom_jvp_call") and _is_entrywise(callee(eqn.params)))
         for eqn in opened(program)[0].eqns
     )
+
+
+def _reads_entries(gather: Op, x: np.ndarray, starts: np.ndarray) -> bool:
+    """Whether it is `x[starts]` of a vector, within range."""
+    plain = x.ndim == 1 and gather.params["dimension_numbers"][:3] == ((), (0,), (0,))
+    return plain and bool(np.all((starts >= 0) & (starts < len(x))))
 
 
 class _Reader:
@@ -194,6 +203,12 @@ class _Reader:
                 i for i in range(len(params["shape"])) if i not in params["broadcast_dimensions"]
             ]
             sources = [np.broadcast_to(np.expand_dims(x, tuple(new)), params["shape"])]
+        elif op.name == "stack":
+            sources = [np.stack(numbers, params["axis"])]
+        elif op.name == "unstack":
+            sources = list(np.moveaxis(x, params["axis"], 0))
+        elif op.name == "gather" and _reads_entries(op, x, np.asarray(indices[0])):
+            sources = [x[np.asarray(indices[0])[..., 0]]]
         else:
             filled = params | {"fill_value": -1} if op.name == "gather" else params
             sources = op._replace(params=filled)([*numbers, *indices])

@@ -167,6 +167,9 @@ def test_wild_indices_stay_inside():
     np.testing.assert_array_equal(window, np.tile(x[-3:], (7, 1)))
 
 
+PRIMITIVES = {"exp2": jax.lax.exp2, "log2": getattr(jax.lax, "log2", None)}
+
+
 def ulps(found, exact):
     """The error against values in extended precision. XLA's threads flush tiny results to zero."""
     rounded = exact.astype(float)
@@ -176,6 +179,7 @@ def ulps(found, exact):
 
 
 @pytest.mark.parametrize("width", [8, 4, 2])
+@pytest.mark.sample(every=3)
 def test_elementary_functions_are_right_to_two_ulps(width, monkeypatch):
     use_width(monkeypatch, width)
     rng, count = np.random.default_rng(1), 20_000
@@ -183,16 +187,24 @@ def test_elementary_functions_are_right_to_two_ulps(width, monkeypatch):
     signed = sizes * rng.choice([-1, 1], len(sizes))
     near_one = 1 + rng.uniform(-0.5, 0.5, count) * 10 ** rng.uniform(-15, 0, count)
     bases = np.r_[sizes, near_one[near_one != 1], rng.uniform(0.6, 1.5, count)]
-    cases = {
-        "exp": [signed],
-        "log": [bases],
-        "power": [bases, rng.uniform(-720, 720, len(bases)) / np.log(bases)],
-    }
+    special = [0.0, -0.0, 1, -1, 2, 0.5, np.inf, -np.inf, np.nan, 709.7, 710.4, 1e308, -1e308]
+    quarters = np.pi / 2 * np.floor(10 ** rng.uniform(0, 10, count))
+    every = np.r_[signed, near_one, -near_one, rng.uniform(-45, 45, count), quarters, special]
+    every = np.r_[every, rng.uniform(-1, 1, count)]
+    names = "exp exp2 expm1 log log2 log1p cbrt sin cos tan sinh cosh tanh"
+    cases = dict.fromkeys(names.split(), (every,))
+    cases |= dict.fromkeys((f"arc{x}{h}" for x in ("sin", "cos", "tan") for h in "h "), (every,))
+    pairs = [x.ravel() for x in np.meshgrid(special, special)]
+    cases["arctan2"] = np.r_[every, pairs[0]], np.r_[rng.permutation(every), pairs[1]]
+    exponents = rng.uniform(-720, 720, len(bases)) / np.log(bases)
+    cases["power"] = np.r_[bases, pairs[0]], np.r_[exponents, pairs[1]]
     for name, arrays in cases.items():
-        found = np.asarray(natively(jax.vmap(seal(getattr(jnp, name))), *arrays))
+        function = PRIMITIVES.get(name) or getattr(jnp, name.strip())
+        found = np.asarray(natively(jax.vmap(seal(function)), *arrays))
         with np.errstate(all="ignore"):
-            exact = getattr(np, name)(*(x.astype(np.longdouble) for x in arrays))
+            exact = getattr(np, name.strip())(*(x.astype(np.longdouble) for x in arrays))
             assert ulps(found, exact) < 2, name
+        assert np.array_equal(np.signbit(found[exact == 0]), np.signbit(exact[exact == 0])), name
 
 
 def test_code_is_made_for_the_widest_vectors_on_any_processor():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mprk_jax.backends.native import elementary
+from mprk_jax.backends.native import circular, exponential
 from mprk_jax.backends.native.addresses import Index
 from mprk_jax.backends.native.arrays import Array, Kind
 from mprk_jax.backends.native.builder import Builder
@@ -110,7 +110,7 @@ def _integer_power(x: Number, *, y: int) -> Number:
 def _power(x: Number, y: Number) -> Number:
     if y.known in range(-1, MAX_PRODUCT + 1):
         return _integer_power(x, y=int(y.known))
-    return x.code.apply("power", elementary.power, x.to(DOUBLE), y.to(DOUBLE)).to(x.dtype)
+    return x.code.apply("power", exponential.power, x.to(DOUBLE), y.to(DOUBLE)).to(x.dtype)
 
 
 def _next_after(a: Number, b: Number) -> Number:
@@ -132,7 +132,7 @@ def _in_doubles(name: str, formula: Formula) -> None:
 
 
 def _written_once(formula: Formula, *operands: Number) -> Number:
-    return operands[0].code.apply(formula.__name__, formula, *operands)
+    return operands[0].code.apply(f"own.{formula.__name__}", formula, *operands)
 
 
 _enter("add add_any", NUMBERS, operator.add)
@@ -179,12 +179,9 @@ _enter("integer_pow", NUMBERS, _integer_power)
 _enter("pow", FLOATS, _power)
 
 _in_doubles("digamma", _digamma)
-for _formula in (elementary.exp, elementary.log):
+for _formula in (*exponential.FUNCTIONS, *circular.FUNCTIONS):
     _in_doubles(_formula.__name__, functools.partial(_written_once, _formula))
-for _name in (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
-    *("acosh", "atanh", "exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc"),
-):
+for _name in ("erf", "erfc"):
     _in_doubles(_name, functools.partial(from_c, _name))
 for _name, _theirs in {
     "lgamma": "gammaln",
