@@ -14,6 +14,7 @@ from jax.interpreters import mlir
 from mprk_jax.backends.choice import Name, is_native_by_default, logger
 from mprk_jax.backends.lanes import map_members
 from mprk_jax.backends.native import machine, runtime
+from mprk_jax.backends.native.builder import SMALL
 from mprk_jax.backends.native.graph import Block, Node
 from mprk_jax.backends.native.kernel import graph_of, write_kernel
 from mprk_jax.backends.native.rules import UnsupportedError
@@ -23,6 +24,9 @@ Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 
 MAX_PRODUCT = 2**15
 """The multiplications in one member's matrix product from which XLA's library is faster."""
+
+MANY_VECTORS, LONG = 16, 100
+"""From so many vectors of members, a program of so many operations may take two at a time."""
 
 _KERNELS: weakref.WeakKeyDictionary[Any, dict[Any, runtime.Kernel | None]]
 _KERNELS = weakref.WeakKeyDictionary()
@@ -73,13 +77,15 @@ def _kernel(program: Any, levels: Levels, only_if_faster: bool) -> runtime.Kerne
     except (ImportError, OSError) as error:
         raise ImportError(f"the native back end needs llvmlite 0.45 or later: {error}") from error
     lanes = min(processor.width, 1 << max(members - 1, 0).bit_length())
-    flags = tuple(flags for _, flags in levels)
-    kernels, key = _KERNELS.setdefault(program, {}), (flags, lanes, processor, only_if_faster)
-    if key not in kernels:
+    flags, many = tuple(flags for _, flags in levels), members >= MANY_VECTORS * processor.width
+    kernels = _KERNELS.setdefault(program, {})
+    if (key := (flags, lanes, many, processor, only_if_faster)) not in kernels:
         root = graph_of(program, flags, lanes > 1)
-        if only_if_faster and any(map(_suits_xla, _nodes([root]))):
+        nodes = list(_nodes([root]))
+        if only_if_faster and any(map(_suits_xla, nodes)):
             kernels[key] = None
         else:
+            lanes *= 2 if many and _is_narrow(nodes) else 1
             source = write_kernel(root, flags, lanes, processor.width)
             kernels[key] = runtime.kernel_of(source, processor)
     return kernels[key]
@@ -89,6 +95,12 @@ def _nodes(blocks: Sequence[Block]) -> Iterator[Node]:
     for node in (node for block in blocks for node in block.nodes):
         yield node
         yield from _nodes(node.blocks)
+
+
+def _is_narrow(nodes: Sequence[Node]) -> bool:
+    """Whether it waits for its own results most of the time, as two vectors do no longer."""
+    sizes = [node.outputs[0].kind.size for node in nodes] or [0]
+    return len(nodes) > LONG and bool(np.quantile(sizes, 0.9) <= SMALL)
 
 
 def _suits_xla(node: Node) -> bool:

@@ -24,7 +24,8 @@ from mprk_jax.linalg.table import Table
 
 MAX_INLINE = 24
 """More terms than this make a function of their own, which all uses share."""
-MAX_WRITTEN_OUT = 200
+MAX_WRITTEN_OUT, MAX_IN_A_BATCH = 200, 1500
+"""A batch is likely to run for long enough to repay more compiling."""
 
 
 class _Rows:
@@ -61,7 +62,8 @@ def _for_each_column(
         return result
 
     def body(inner: Builder, *buffers: Buffer) -> None:
-        write = written_out if terms + kind.shape[0] <= MAX_WRITTEN_OUT else looped
+        most = MAX_IN_A_BATCH if kind.wide else MAX_WRITTEN_OUT
+        write = written_out if terms + kind.shape[0] <= most else looped
         with inner.loops(kind.shape[1:], vector=not kind.wide) as tail:
             write(inner, *(_Rows(x, tail) for x in buffers))
 

@@ -66,6 +66,11 @@ def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Array 
         sizes = (*params["slice_sizes"], size)
         options = {key: params[key] for key in ("mode", "fill_value")}
         return lax.gather(x, inputs[1], numbers, sizes, **options)
+    if name in ("scatter-add", "scatter_add") and not given[1]:
+        numbers, rank = params["dimension_numbers"], len(shape_of(eqn.invars[2]))
+        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, rank))
+        whole, updates = (widened(size, inputs[i], given[i]) for i in (0, 2))
+        return lax.scatter_add(whole, inputs[1], updates, numbers, mode=params["mode"])
     return None
 
 

@@ -17,6 +17,8 @@ from mprk_jax.backends.native.workspace import Memory, Workspace
 SMALL = 8
 """An array of up to this many entries lives in registers, and its loops are written out."""
 
+SHORT_AXIS = 3
+
 MAX_DEPTH = 40
 """A longer chain of recipes is stored, which bounds Python's recursion."""
 
@@ -85,8 +87,15 @@ class Builder:
         if np.prod(shape) <= SMALL:
             yield from indices(shape)
             return
-        with self.workspace.sweep(), self.loops(shape, vector) as index:
-            yield index
+        with self.workspace.sweep():
+            yield from self._sweep(shape, vector)
+
+    def _sweep(self, shape: Shape, vector: bool) -> Iterator[Index]:
+        """Loops over `shape`. A short last axis is written out, and shares the work on the rest."""
+        cut = len(shape) - (shape[-1] <= SHORT_AXIS and not vector)
+        with self.loops(shape[:cut], vector) as head:
+            for tail in indices(shape[cut:]):
+                yield *head, *tail
 
     @contextlib.contextmanager
     def loops(self, shape: Shape, vector: bool = False) -> Iterator[Index]:
@@ -140,11 +149,14 @@ class Builder:
                     buffer.put(index, array.at(index))
             return buffers
         vector = all(x.contiguous and not x.wide for x in arrays)
-        with self.workspace.sweep() as written, self.loops(shape, vector) as index:
-            for buffer, value in zip(buffers, [x.at(index) for x in arrays], strict=True):
-                buffer.put(index, value)
-            if not (vector and shape[-1] > self.width and shape[-1] % self.width):
-                written.append(flatten(index, shape))
+        with self.workspace.sweep() as written:
+            for index in self._sweep(shape, vector):
+                for buffer, value in zip(buffers, [x.at(index) for x in arrays], strict=True):
+                    buffer.put(index, value)
+                if not (vector and shape[-1] > self.width and shape[-1] % self.width):
+                    written.append(flatten(index, shape))
+            if len(written) > 1:  # One of a turn's entries may be read after another is written.
+                written.clear()
         return buffers
 
     def stored(self, array: Array) -> Buffer:

@@ -45,7 +45,7 @@ _WHOLE: dict[str, Callable[..., Any]] = {
 }
 
 
-def _is_all(value: Any, number: int) -> bool:
+def is_all(value: Any, number: int) -> bool:
     return value.known is not None and bool(np.all(value.known == number))
 
 
@@ -59,10 +59,10 @@ def _operand(name: str, inputs: Sequence[Any], params: dict[str, Any]) -> Any:
         which, *cases = inputs
         if all(case is cases[0] for case in cases):
             return cases[0]
-        return next((case for i, case in enumerate(cases) if _is_all(which, i)), None)
+        return next((case for i, case in enumerate(cases) if is_all(which, i)), None)
     if name in ("add", "add_any", "mul") or (name in ("and", "or") and inputs[0].dtype == bool):
         neutral = int(name in ("mul", "and"))
-        return next((a for a, b in (inputs, inputs[::-1]) if _is_all(b, neutral)), None)
+        return next((a for a, b in (inputs, inputs[::-1]) if is_all(b, neutral)), None)
     return None
 
 
@@ -78,7 +78,7 @@ def folded(name: str, inputs: Sequence[Any], like: Any, params: dict[str, Any]) 
         return None
     if name in _MOVES:
         return _MOVES[name](*known, **params).astype(like.dtype).reshape(like.shape)
-    if name == "mul" and all(_is_all(x, 0) for x in inputs):
+    if name == "mul" and all(is_all(x, 0) for x in inputs):
         return np.zeros(like.shape, like.dtype)
     if name in _WHOLE and all(x.dtype.kind != "f" for x in known):
         return np.asarray(_WHOLE[name](*known)).astype(like.dtype)

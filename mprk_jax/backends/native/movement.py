@@ -9,12 +9,14 @@ from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registe
 from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.rules import UnsupportedError, rule
 
+Map = Callable[[Index], Index]
+
 
 def view(
     builder: Builder,
     kind: Kind,
     x: Array,
-    source: Callable[[Index], Index],
+    source: Map,
     contiguous: bool = True,
 ) -> Array:
     """The array that has at each index the entry `source(index)` of `x`."""
@@ -22,7 +24,7 @@ def view(
 
 
 def place(
-    builder: Builder, whole: Registers | Buffer, part: Array, target: Callable[[Index], Index]
+    builder: Builder, whole: Registers | Buffer, part: Array, target: Map
 ) -> None:
     """Put each entry of `part` at `target(index)`."""
     for index in builder.each(part.shape, vector=part.contiguous and not whole.wide):
@@ -88,15 +90,15 @@ def _reverse(builder: Builder, kind: Kind, x: Array, *, dimensions: Sequence[int
     return view(builder, kind, x, source, len(x.shape) - 1 not in dimensions)
 
 
-def _strided(starts: Sequence[int], strides: Sequence[int]) -> Callable[[Index], Index]:
+def _strided(starts: Sequence[int], strides: Sequence[int]) -> Map:
     return lambda index: tuple(p * d + s for p, s, d in zip(index, starts, strides, strict=True))
 
 
-def _shifted(axis: int, start: int) -> Callable[[Index], Index]:
+def _shifted(axis: int, start: int) -> Map:
     return lambda index: (*index[:axis], index[axis] + start, *index[axis + 1 :])
 
 
-def _inserted(axis: int, position: int) -> Callable[[Index], Index]:
+def _inserted(axis: int, position: int) -> Map:
     return lambda index: (*index[:axis], position, *index[axis:])
 
 
@@ -140,20 +142,38 @@ def _stack(builder: Builder, kind: Kind, *parts: Array, axis: int) -> Array:
     return _joined(builder, kind, parts, (_inserted(axis, i) for i in itertools.count()))
 
 
-@rule("pad", reading="in place")
-def _pad(builder: Builder, kind: Kind, x: Array, value: Array, *, padding_config: Any) -> Array:
-    """A negative padding cuts entries off."""
+def _padded(builder: Builder, kind: Kind, x: Array, padding: Sequence[Shape]) -> tuple[Array, Map]:
+    """What a negative padding leaves of `x`, and where that goes."""
     starts, strides, skipped, counts = [], [], [], []
-    for (low, _, gap), old, new in zip(padding_config, x.shape, kind.shape, strict=True):
+    for (low, _, gap), old, new in zip(padding, x.shape, kind.shape, strict=True):
         places = range(int(low), int(low + old * (gap + 1)), int(gap + 1))
         skipped.append(len(range(places.start, min(places.stop, 0), places.step)))
         counts.append(len(range(places.start, min(places.stop, new), places.step)) - skipped[-1])
         starts.append(places.start + skipped[-1] * places.step)
         strides.append(places.step)
-    whole, kept = builder.blank(kind), x.kind._replace(shape=tuple(counts))
+    kept = x.kind._replace(shape=tuple(counts))
+    return view(builder, kept, x, _strided(skipped, [1] * len(skipped))), _strided(starts, strides)
+
+
+@rule("pad", reading="in place")
+def _pad(
+    builder: Builder, kind: Kind, x: Array, value: Array, *, padding_config: Sequence[Shape]
+) -> Array:
+    whole = builder.blank(kind)
     place(builder, whole, view(builder, kind, value, lambda _: ()), lambda index: index)
-    inner = view(builder, kept, x, _strided(skipped, [1] * len(skipped)))
-    place(builder, whole, inner, _strided(starts, strides))
+    place(builder, whole, *_padded(builder, kind, x, padding_config))
+    return whole
+
+
+@rule("add_at", reading="in place")
+def _add_at(
+    builder: Builder, kind: Kind, x: Array, part: Array, *, padding_config: Sequence[Shape]
+) -> Array:
+    """`x` plus `part` padded with zeros."""
+    whole = builder.copy_of(x, kind)
+    part, target = _padded(builder, kind, part, padding_config)
+    for index in builder.each(part.shape):
+        whole.put(target(index), whole.load(target(index)) + part.at(index))
     return whole
 
 
