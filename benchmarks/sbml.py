@@ -118,6 +118,7 @@ def compare(text, model, ts, values, sets, errors):
     """Our seconds to reach each of `errors`, libroadrunner's, and those of our compiling.
 
     The error is the largest in any member, time and species, over that species' peak in the run.
+    There is no result if the reference fails or is negative.
     """
     import jax
 
@@ -127,6 +128,8 @@ def compare(text, model, ts, values, sets, errors):
     peer = roadrunner(text, model, ts, jax.vmap(lambda x: model.start(values | x))(sets))
     reference = peer(members, 1e-12, np.full(len(model.variables), 1e-20), CVODE[0])
     peaks = np.maximum(reference.max(axis=1, keepdims=True), 1e-300)
+    if not np.all(reference >= -1e-9 * peaks - 1e-18):
+        return None
     typical = np.maximum(np.median(peaks, axis=0)[0], 1e-20)
     _, constants = model.start(values)
     sizes = model.formulae(model.variables)(0, np.ones(len(typical)), constants)

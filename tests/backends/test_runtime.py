@@ -51,6 +51,20 @@ def test_a_member_is_the_same_to_the_bit_wherever_it_stands(problem, width, monk
     assert np.isfinite(first).all()
 
 
+def test_lanes_pass_through_the_rows_of_a_scan_at_their_own_pace():
+    def halvings(x, levels):
+        def reach(carry, level):
+            halve = lambda c: (c[0] / 2, c[1] + 1)  # noqa: E731
+            carry = jax.lax.while_loop(lambda c: c[0] > level, halve, carry)
+            return carry, carry[0] * level
+
+        return jax.lax.scan(reach, (x, 0), levels)
+
+    rng = np.random.default_rng(0)
+    inputs = np.r_[10 ** rng.uniform(-3, 9, 12), np.nan], 10 ** rng.uniform(-4, 4, (13, 20))
+    assert_same(natively(jax.vmap(seal(halvings)), *inputs), jax.vmap(halvings)(*inputs))
+
+
 def test_nested_batches_of_any_size():
     def function(a, b, c):
         return a * b[0] + c

@@ -86,11 +86,11 @@ class Address(NamedTuple):
     def _kept(self) -> np.dtype:
         return _BYTE if self.dtype == BOOL else self.dtype
 
-    def _by_lane(self, verb: str) -> tuple[str, list[str], list[str]]:
+    def _by_lane(self, verb: str, mask: Number | None = None) -> tuple[str, list[str], list[str]]:
         """The name of a gather or a scatter, and the types and values of its shared operands."""
         name = f"llvm.masked.{verb}.{suffix_of(self._kept, self.lanes)}.v{self.lanes}p0"
         types = [f"<{self.lanes} x ptr>", "i32", type_of(BOOL, self.lanes)]
-        values = self.pointer, self._kept.itemsize, "splat (i1 true)"
+        values = self.pointer, self._kept.itemsize, "splat (i1 true)" if mask is None else mask.text
         return name, types, [f"{t} {v}" for t, v in zip(types, values, strict=True)]
 
     def load(self) -> Number:
@@ -102,11 +102,14 @@ class Address(NamedTuple):
             text = f"call {vector} @{name}({', '.join(operands)}, {vector} poison)"
         return self.code.fresh(text, self._kept, self.lanes).to(self.dtype)
 
-    def store(self, value: Number) -> None:
+    def store(self, value: Number, mask: Number | None = None) -> None:
+        """With a `mask`, the other lanes keep what they have."""
+        if mask is not None and not self.scattered:
+            value = mask.where(value, self.load())
         value = value.to(self._kept).spread(self.lanes)
         text = f"store {value.typed}, ptr {self.pointer}, align {self._kept.itemsize}"
         if self.scattered:
-            name, types, operands = self._by_lane("scatter")
+            name, types, operands = self._by_lane("scatter", mask)
             self.code.module.declare("void", name, [type_of(self._kept, self.lanes), *types])
             text = f"call void @{name}({value.typed}, {', '.join(operands)})"
         self.code.do(text)

@@ -144,7 +144,7 @@ class Buffer(Array):
             return
         is_shared = builder.outlives_region(memory)
         with builder.code.only_if(is_shared):
-            address.store(builder.mask.where(value, address.load()))
+            address.store(value, builder.mask)
         with builder.code.only_if(lambda: not is_shared()):
             address.store(value)
 

@@ -60,8 +60,8 @@ class Node:
 class Graph:
     """Builds the blocks. An operation that is the same in every turn of a loop goes before it."""
 
-    def __init__(self) -> None:
-        self.root = Block()
+    def __init__(self, batched: bool) -> None:
+        self.root, self.batched = Block(), batched
         self._open: list[tuple[Block, list[Hashable]]] = [(self.root, [])]
         self._seen: dict[Hashable, list[Value]] = {}
         self._constants: dict[Hashable, Value] = {}

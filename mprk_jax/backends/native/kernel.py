@@ -43,7 +43,7 @@ class Source(NamedTuple):
 
 
 def graph_of(program: Any, flags: Flags, batched: bool) -> Block:
-    graph = Graph()
+    graph = Graph(batched)
     for place, x in enumerate(program.in_avals):
         wide = batched and any(level[place] for level in flags)
         graph.root.inputs.append(Value(x.shape, x.dtype, wide=wide))

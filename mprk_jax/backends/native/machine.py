@@ -49,6 +49,8 @@ def _target(processor: Processor, level: int) -> Any:
     llvm = _llvm()
     known = sorted({*llvm.get_host_cpu_features(), *processor.features})
     features = ",".join("-+"[name in processor.features] + name for name in known)
+    if "avx2" in processor.features:  # Lane by lane is quicker than these instructions are.
+        features += ",+prefer-no-gather,+prefer-no-scatter"
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(processor.name, features, level, "pic", "small")
 

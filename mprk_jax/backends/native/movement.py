@@ -23,9 +23,7 @@ def view(
     return builder.make(kind, lambda i: x.at(source(i)), x, costly=False, contiguous=contiguous)
 
 
-def place(
-    builder: Builder, whole: Registers | Buffer, part: Array, target: Map
-) -> None:
+def place(builder: Builder, whole: Registers | Buffer, part: Array, target: Map) -> None:
     """Put each entry of `part` at `target(index)`."""
     for index in builder.each(part.shape, vector=part.contiguous and not whole.wide):
         whole.put(target(index), part.at(index))

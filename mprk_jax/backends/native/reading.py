@@ -1,17 +1,18 @@
 """From a jaxpr to a graph: calls are inlined, scans become loops, and the rest needs a rule."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from mprk_jax.backends.jaxprs import cost, inlined, loop_parts, opened
+from mprk_jax.backends.jaxprs import Program, cost, inlined, loop_parts, opened
 from mprk_jax.backends.native.code import BOOL, DTYPES, INDEX
 from mprk_jax.backends.native.graph import Graph, Value
 from mprk_jax.backends.native.rules import REWRITES, RULES, Rule, UnsupportedError, rule
+from mprk_jax.core.types import Known
 
 Turn = Callable[[Callable[[Value], Value], list[Value]], list[Value]]
 """Given a way to read this turn's row of an array, and what a loop carries: the body's results."""
@@ -19,31 +20,48 @@ Turn = Callable[[Callable[[Value], Value], list[Value]], list[Value]]
 MAX_TURNS, MAX_UNROLLED = 8, 600
 """A scan of up to so many turns, and so many operations in all, is written out."""
 
+MAX_INTERLEAVED = 256
+"""A longer scan mostly writes rows, which is quicker if all lanes are at the same one."""
+
 _FORMS: dict[str, Rule] = {}
 """`function(graph, equation, *operands, **parameters)` reads an operation that holds programs."""
 
 _form = functools.partial(rule, table=_FORMS)
 
 
-def read(graph: Graph, program: Any, inputs: Sequence[Value]) -> list[Value]:
+def read(graph: Graph, program: Program, inputs: Sequence[Value]) -> list[Value]:
     """Add the equations of `program` to `graph`, and return its results."""
-    jaxpr, constants = opened(program)
-    env = dict(zip(jaxpr.invars, inputs, strict=True))
+    jaxpr = opened(program)[0]
+    scope = _Scope(graph, program, zip(jaxpr.invars, inputs, strict=True))
+    return scope.run(jaxpr.eqns).find(jaxpr.outvars)
 
-    def constant(variable: Any, value: Any) -> Value:
+
+class _Scope:
+    """The values of one program's variables."""
+
+    def __init__(self, graph: Graph, program: Program, given: Iterable[tuple[Var, Value]]) -> None:
+        self.graph, self.values = graph, dict(given)
+        jaxpr, constants = opened(program)
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            self.values[variable] = self._constant(variable, value)
+
+    def _constant(self, variable: Any, value: Known) -> Value:
         if variable.aval.dtype in DTYPES:
-            return graph.constant(value, variable.aval.dtype)
+            return self.graph.constant(value, variable.aval.dtype)
         error = UnsupportedError(f"a constant of type {variable.aval.dtype}")
-        return graph.refuse(error, [], [variable.aval])[0]
+        return self.graph.refuse(error, [], [variable.aval])[0]
 
-    def find(variable: Any) -> Value:
-        return constant(variable, variable.val) if isinstance(variable, Literal) else env[variable]
+    def find(self, variables: Sequence[Var | Literal]) -> list[Value]:
+        return [
+            self._constant(x, x.val) if isinstance(x, Literal) else self.values[x]
+            for x in variables
+        ]
 
-    env |= {v: constant(v, x) for v, x in zip(jaxpr.constvars, constants, strict=True)}
-    for eqn in jaxpr.eqns:
-        results = _equation(graph, eqn, [find(variable) for variable in eqn.invars])
-        env.update(zip(eqn.outvars, results, strict=True))
-    return [find(variable) for variable in jaxpr.outvars]
+    def run(self, equations: Sequence[JaxprEqn]) -> "_Scope":
+        for eqn in equations:
+            results = _equation(self.graph, eqn, self.find(eqn.invars))
+            self.values.update(zip(eqn.outvars, results, strict=True))
+        return self
 
 
 def _equation(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
@@ -203,9 +221,74 @@ def _scan(
         return read(graph, jaxpr, [*inputs[:start], *carry, *map(row, inputs[start + count :])])
 
     stacks = [variable.aval for variable in eqn.outvars[count:]]
+    if graph.batched and not reverse and 2 < length <= MAX_INTERLEAVED:
+        place = _inner_loop(opened(jaxpr)[0], start, count)
+        if place is not None:
+            return _interleaved(graph, eqn, inputs, place)
     is_short = 0 < length <= MAX_TURNS and length * cost(jaxpr) <= MAX_UNROLLED
     write = _unrolled if is_short else _counted
     return write(graph, length, reverse, list(inputs[start : start + count]), stacks, turn)
+
+
+def _inner_loop(body: Program, start: int, count: int) -> int | None:
+    """The place of a `while` in the body of a scan, if it alone reads and sets the carry."""
+    carry, results = body.invars[start : start + count], body.outvars[:count]
+    for place, eqn in enumerate(body.eqns):
+        if eqn.primitive.name != "while" or list(eqn.outvars) != list(results):
+            continue
+        others = [x for other in body.eqns if other is not eqn for x in other.invars]
+        others += [*eqn.invars[: len(eqn.invars) - count], *body.outvars]
+        alone = set(map(id, carry)).isdisjoint(map(id, others))
+        is_plain = not opened(eqn.params["cond_jaxpr"])[0].outvars[0].aval.shape
+        if alone and is_plain and list(eqn.invars[len(eqn.invars) - count :]) == list(carry):
+            return place
+    return None
+
+
+def _interleaved(graph: Graph, scan: JaxprEqn, inputs: Sequence[Value], place: int) -> list[Value]:
+    """A scan around a loop as one loop, so that no lane waits for the others at every row."""
+    program, start, count = loop_parts(scan)
+    body, length = opened(program)[0], scan.params["length"]
+    loop = body.eqns[place]
+    skip, constants = loop.params["cond_nconsts"], loop.invars[: len(loop.invars) - count]
+    zero, one, end, last = (graph.constant(n, INDEX) for n in (0, 1, length, length - 1))
+
+    def before_loop(counter: Value) -> _Scope:
+        (counter,) = graph.add("min", [counter, last], [counter])
+        given = [*inputs[:start], *(_row(graph, counter, x) for x in inputs[start + count :])]
+        variables = [*body.invars[:start], *body.invars[start + count :]]
+        return _Scope(graph, program, zip(variables, given, strict=True)).run(body.eqns[:place])
+
+    def is_left(state: list[Value]) -> Value:
+        return graph.add("lt", [state[0], end], [Value((), BOOL)])[0]
+
+    def turn(state: list[Value]) -> list[Value]:
+        carry = state[len(state) - count :]
+
+        def is_due(rows: list[Value]) -> Value:
+            tested = before_loop(rows[0]).find(constants[:skip])
+            goes_on = read(graph, loop.params["cond_jaxpr"], tested + carry)
+            return graph.add("gt", [is_left(rows), *goes_on], goes_on)[0]
+
+        def write(rows: list[Value]) -> list[Value]:
+            scope = before_loop(rows[0])
+            scope.values.update(zip(loop.outvars, carry, strict=True))
+            new = scope.run(body.eqns[place + 1 :]).find(body.outvars[count:])
+            pairs = zip(rows[1:], new, strict=True)
+            grown = [graph.add("with_row", [old, row, rows[0]], [old])[0] for old, row in pairs]
+            return graph.add("add", [rows[0], one], [one]) + grown
+
+        def advance() -> list[Value]:
+            given = before_loop(rows[0]).find(constants[skip:])
+            return read(graph, loop.params["body_jaxpr"], given + carry)
+
+        rows = graph.loop(state[: len(state) - count], is_due, write)
+        (index,) = graph.add("convert_element_type", [is_left(rows)], [one], new_dtype=INDEX)
+        return rows + graph.switch(index, [lambda: carry, advance])
+
+    empty = [graph.unset(variable.aval) for variable in scan.outvars[count:]]
+    state = graph.loop([zero, *empty, *inputs[start : start + count]], is_left, turn)
+    return state[1 + len(empty) :] + state[1 : 1 + len(empty)]
 
 
 def _row(graph: Graph, place: Value, rows: Value) -> Value:
