@@ -20,11 +20,13 @@ from mprk_jax.integrate.status import (
     Status,
 )
 from mprk_jax.linalg.dense import LU, Elimination
+from mprk_jax.schemes.auto import Auto
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import Line, Update, bootstrap
 from mprk_jax.schemes.explicit import UnsafeExplicitDense
 from mprk_jax.schemes.mpdec import MPDeC
 from mprk_jax.schemes.mpe import MPE
+from mprk_jax.schemes.mpexplicit import MPExplicit
 from mprk_jax.schemes.mprk4 import MPRK4
 from mprk_jax.schemes.mprk22 import MPRK22
 from mprk_jax.schemes.mprk43 import MPRK43I, MPRK43II
@@ -48,6 +50,7 @@ __all__ = [
     "SSPMPRK43",
     "AbstractScheme",
     "AccuracyWarning",
+    "Auto",
     "DoseWarning",
     "Elimination",
     "Event",
@@ -55,6 +58,7 @@ __all__ = [
     "InvariantWarning",
     "Line",
     "MPDeC",
+    "MPExplicit",
     "MPRosenbrock",
     "OverdrawnWarning",
     "ReactionNetwork",
@@ -78,7 +82,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`sbml` and `petab` need extras, and load on first use."""
-    if name in ("sbml", "petab"):
+    """The readers of files load on first use, as some need extras."""
+    if name in ("sbml", "petab", "chemistry"):
         return importlib.import_module(f"mprk_jax.{name}")
     raise AttributeError(f"module 'mprk_jax' has no attribute {name!r}")

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,11 +10,17 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array
 
 from mprk_jax.backends.choice import prefers_native
+from mprk_jax.backends.jaxprs import bind
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.types import PyTree
 from mprk_jax.linalg.xla import WHOLE_LOOPS
+from mprk_jax.systems.program import Op, Program, Traced
+from mprk_jax.systems.reader import trace_whole
 
 NATIVE_CHUNK, NATIVE_BYTES = 2**14, 2**25
 """The native back end takes a few members at a time by itself. Chunks only bound the memory."""
@@ -30,21 +35,21 @@ _MEMBERS = PartitionSpec("members")
 
 
 def ensemble(
-    fn: Callable[[Any], Any],
-    inputs: Any,
+    fn: Callable[[PyTree], PyTree],
+    inputs: PyTree,
     *,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-) -> Any:
+) -> PyTree:
     """Return what `jax.vmap(fn)(inputs)` does, computed in chunks over the devices.
 
     It is differentiable, in `inputs` and in what `fn` closes over. To keep one member's
     failure from stopping the others, solve with `throw=False`.
 
     Args:
-        fn: maps one member of `inputs` to a pytree of arrays. As with `jit`, a new
-            function object is compiled anew.
+        fn: maps one member of `inputs` to a pytree of arrays. It is traced on every call, so
+            it sees a changed global, and only a new formula is compiled.
         inputs: a pytree of arrays with the members along the first axis.
         chunk_size: members at a time on each device. By default it suits the cache of a
             CPU, or the memory of an accelerator.
@@ -62,12 +67,33 @@ def ensemble(
     line = Mesh(devices, ("members",), axis_types=(AxisType.Auto,))
     if count == 0:
         return jax.vmap(fn)(inputs)
+    member = _Member.of(fn, inputs, line)
     if not progress:
-        return _run(fn, inputs, line, chunk_size)
-    return _run_with_progress(fn, inputs, line, chunk_size, count)
+        return _run(member, inputs, line, chunk_size)
+    return _run_with_progress(member, inputs, line, chunk_size, count)
 
 
-def _count_members(inputs: Any) -> int:
+class _Member(eqx.Module):
+    """A function as it is now. Its numbers are leaves, and its formula is static."""
+
+    function: Traced
+    results: PyTreeDef = eqx.field(static=True)
+
+    @staticmethod
+    def of(fn: Callable[[PyTree], PyTree], inputs: PyTree, mesh: Mesh) -> "_Member":
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+        axes = [("members", mesh.size)] if mesh.size > 1 else None
+        function, kinds = trace_whole(fn, like, axis_env=axes)
+        return _Member(function, jax.tree.structure(kinds))
+
+    def __call__(self, row: PyTree) -> PyTree:
+        def as_traced(_: int, op: Op, operands: list[Array]) -> list[Array]:
+            return bind(op.primitive, op.params, operands)
+
+        return self.results.unflatten(self.function.run(jax.tree.leaves(row), as_traced))
+
+
+def _count_members(inputs: PyTree) -> int:
     shapes = [x.shape for x in jax.tree.leaves(inputs)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
         leaves = jax.tree.leaves_with_path(inputs)[:8]
@@ -80,15 +106,20 @@ def _count_members(inputs: Any) -> int:
     return shapes[0][0]
 
 
-def _largest_array(jaxpr: Any) -> int:
+def _largest_array(jaxpr: jax.extend.core.Jaxpr) -> int:
     """The size in bytes of the largest value that a program computes."""
     kinds = [v.aval for eqn in jaxpr.eqns for v in eqn.outvars if hasattr(v.aval, "dtype")]
     inner = [_largest_array(sub) for sub in jax.extend.core.subjaxprs(jaxpr)]
-    return max([1, *inner, *(kind.size * kind.dtype.itemsize for kind in kinds)])
+    return max([1, *inner, *map(_bytes, kinds)])
 
 
-def _default_chunk(jaxpr: Any, device: Any) -> int:
-    member = _largest_array(jaxpr)
+def _bytes(kind: jax.ShapeDtypeStruct) -> int:
+    return kind.size * kind.dtype.itemsize
+
+
+def _default_chunk(program: Program, device: jax.Device) -> int:
+    inner = (x for op in program.ops for x in jax.extend.core.jaxprs_in_params(op.params))
+    member = max([1, *map(_largest_array, inner), *map(_bytes, program.kinds)])
     if device.platform == "cpu" and prefers_native():
         return max(NATIVE_BYTES // max(member, NATIVE_BYTES // NATIVE_CHUNK), 8)
     if device.platform == "cpu":
@@ -100,15 +131,13 @@ def _default_chunk(jaxpr: Any, device: Any) -> int:
 
 
 @eqx.filter_jit
-def _run(fn: Callable[[Any], Any], inputs: Any, mesh: Mesh, chunk_size: int | None) -> Any:
+def _run(member: _Member, inputs: PyTree, mesh: Mesh, chunk_size: int | None) -> PyTree:
     count = _count_members(inputs)
-    member = eqx.filter_jit(fn)  # Traced once, for its size and for its work.
     if chunk_size is None:
-        jaxpr = jax.make_jaxpr(member)(jax.tree.map(lambda x: x[0], inputs)).jaxpr
-        chunk_size = _default_chunk(jaxpr, mesh.local_devices[0])
+        chunk_size = _default_chunk(member.function.program, mesh.local_devices[0])
     share = math.ceil(count / mesh.size)
 
-    def on_device(rows: Any) -> Any:
+    def on_device(rows: PyTree) -> PyTree:
         return _in_chunks(member, rows, share, min(chunk_size, share))
 
     if mesh.size == 1:
@@ -126,25 +155,26 @@ def _run(fn: Callable[[Any], Any], inputs: Any, mesh: Mesh, chunk_size: int | No
     return results
 
 
-def _in_chunks(fn: Callable[[Any], Any], inputs: Any, count: int, size: int) -> Any:
+def _in_chunks(fn: _Member, inputs: PyTree, count: int, size: int) -> PyTree:
     """Fill the results in place. The last chunk overlaps, so one program serves them all."""
     batch = jax.vmap(fn)
     if size == count:
         return batch(inputs)
 
-    def fill(results: Any, start: Any) -> tuple[Any, None]:
+    def fill(results: PyTree, start: Array) -> tuple[PyTree, None]:
         chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), inputs)
         put = jax.lax.dynamic_update_slice_in_dim
         return jax.tree.map(lambda x, new: put(x, new, start, 0), results, batch(chunk)), None
 
-    kinds = jax.eval_shape(fn, jax.tree.map(lambda x: x[0], inputs))
+    program = fn.function.program
+    kinds = fn.results.unflatten(program.kinds[slot] for slot in program.outputs)
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), kinds)
     return jax.lax.scan(fill, empty, np.minimum(np.arange(0, count, size), count - size))[0]
 
 
 def _run_with_progress(
-    fn: Callable[[Any], Any], inputs: Any, mesh: Mesh, chunk_size: int | None, count: int
-) -> Any:
+    fn: _Member, inputs: PyTree, mesh: Mesh, chunk_size: int | None, count: int
+) -> PyTree:
     tqdm = import_extra("tqdm.auto", "progress").tqdm
     if not is_concrete(inputs):
         raise ValueError("`progress=True` needs `ensemble` to be called outside jit and grad.")

@@ -24,6 +24,8 @@ SCHEMES = {
     "SSPMPRK22": mj.SSPMPRK22(),
     "SSPMPRK43": mj.SSPMPRK43(),
     "MPRosenbrock": mj.MPRosenbrock(),
+    "MPExplicit": mj.MPExplicit(),
+    "Auto": mj.Auto(),
 }
 
 

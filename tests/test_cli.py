@@ -28,6 +28,7 @@ def test_the_table_is_in_float64_and_the_program_is_kept(folder):
     command = [sys.executable, "-m", "mprk_jax.cli", "simulate", "a b.xml", "--to", "2"]
     command += ["--points", "3", "--set", "k=1", "--set", "A=2", "--rtol", "1e-10"]
     env = os.environ | {"XDG_CACHE_HOME": str(folder), "PYTHONPATH": str(ROOT)}
+    env["MPRK_BACKEND"] = "xla"  # Only its programs take long enough to be worth keeping.
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
     done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
     header, *rows = csv.reader(io.StringIO(done.stdout))

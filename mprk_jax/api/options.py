@@ -6,44 +6,48 @@ A bad value that is known now raises at once. One that is traced, and any bad `y
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike
 
+from mprk_jax.api.doses import Doses
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import ENABLE_X64, as_floats, is_amount, is_state, require
-from mprk_jax.core.types import Flag, Integer, Species, Times
+from mprk_jax.core.types import Integer, Known, Numbers, PyTree, Species, Times
 from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.fixed import AbstractGrid, Listed, Uniform
 from mprk_jax.integrate.status import Status
+from mprk_jax.integrate.stepper import StepLimits
 from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.names import by_label
+from mprk_jax.systems.trees import Layout, OnVector
 
-Doses = tuple[Times, Float[Array, "times n"]]
+GivenEvents = Event | Sequence[Event] | None
 Controller = Adaptive | AbstractGrid
 
-MAX_STEPS = 2**17
+MAX_STEPS, PER_STOP, MOST_STEPS = 2**17, 2**11, 2**30
+"""By default a solve may take the first between two stops, and in all the second for each stop."""
+
 MAX_DENSE_VALUES = 2**26
 """By default `dense=True` reserves room for no more values than this."""
 
 
-def _is_ordered(times: Any) -> Any:
+def _is_ordered(times: Known) -> Known:
     xp = np if isinstance(times, np.ndarray) else jnp
     return xp.isfinite(times) & (times >= xp.concatenate([times[:1], times[:-1]]))
 
 
-def _finest_rtol(dtype: Any) -> float:
+def _finest_rtol(dtype: np.dtype) -> float:
     return 5 * float(jnp.finfo(dtype).eps)
 
 
-def as_times(name: str, times: Any, y0: Species, fewest: int) -> Times:
-    given, times = times, as_floats(name, times, y0.dtype, 1)
+def as_times(name: str, given: Numbers, y0: Species, fewest: int) -> Times:
+    times = as_floats(name, given, y0.dtype, 1)
     if len(times) < fewest:
         raise ValueError(f"`{name}` must hold at least {fewest} times, but holds {len(times)}.")
     require(name, times, _is_ordered, "finite and never decreasing")
@@ -57,65 +61,41 @@ def as_times(name: str, times: Any, y0: Species, fewest: int) -> Times:
     return times
 
 
-def as_breaks(breaks: Any, y0: Species) -> Times | None:
-    if breaks is None:
-        return None
-    breaks = as_floats("breaks", [breaks] if np.isscalar(breaks) else breaks, y0.dtype, 1)
-    require("breaks", breaks, lambda t: t == t, "times")
-    return breaks if len(breaks) else None
-
-
-def as_doses(doses: Any, system: AbstractSystem, y0: Species, ts: Times) -> Doses | None:
-    if doses is None:
-        return None
-    try:
-        times, amounts = doses
-        times = as_floats("doses[0]", times, y0.dtype, 1)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            '`doses` must be a pair (times, amounts), such as ([0, 12], {"gut": [100, 50]}), '
-            f"but is {doses!r}."
-        ) from error
-    if len(times) == 0:
-        return None
-    if (named := by_label("doses", amounts, system.species)) is not None:
-        columns = [
-            as_floats("doses[1]", named.get(key, 0), y0.dtype) for key in system.species or ()
-        ]
-        with jax.ensure_compile_time_eval():
-            amounts = jnp.stack([jnp.broadcast_to(x, times.shape) for x in columns], axis=1)
-    amounts = as_floats("doses[1]", amounts, y0.dtype)
-    if amounts.shape != (len(times), *y0.shape):
-        raise ValueError(
-            f"The amounts in `doses` must have shape {(len(times), *y0.shape)}, one row a time "
-            f"and one column a species, but have shape {amounts.shape}."
-        )
-    require("doses[1]", amounts, lambda x: is_state(x, system.free, 1), "finite and non-negative")
-    if is_concrete(ts):
-        require("doses[0]", times, lambda t: t >= np.asarray(ts)[0], "at or after ts[0]")
-    return times, amounts.reshape(len(times), -1)
-
-
-def as_events(events: Any) -> list[Event]:
+def as_events(events: GivenEvents, layout: Layout | None = None) -> list[Event]:
     given = [] if events is None else [events] if isinstance(events, Event) else events
     if not isinstance(given, list | tuple) or not all(isinstance(x, Event) for x in given):
         raise TypeError(f"`events` must be a list of `Event`, but is {events!r}.")
-    return list(given)
+    if layout is None:
+        return list(given)
+
+    def on_vector(event: Event) -> Event:
+        update = event.update and OnVector(event.update, layout, "update(t, y, args)")
+        return Event(OnVector(event.condition, layout, None), update, direction=event.direction)
+
+    return list(map(on_vector, given))
 
 
-def as_atol(atol: Any, system: AbstractSystem) -> Any:
+def as_atol(atol: PyTree, system: AbstractSystem, layout: Layout | None, y0: Species) -> PyTree:
+    if layout is not None and atol is not None:
+        return layout.flatten("atol", atol, y0.dtype, whole=False)
     return atol if by_label("atol", atol, system.species) is None else system.as_state("atol", atol)
 
 
 def as_controller(
-    scheme: AbstractScheme, y0: Species, rtol: Any, atol: Any, dt: Any, step_ts: Any, max_dt: Any
+    scheme: AbstractScheme,
+    y0: Species,
+    rtol: ArrayLike | None,
+    atol: PyTree,
+    dt: ArrayLike | None = None,
+    step_ts: Numbers | None = None,
+    max_dt: ArrayLike | None = None,
 ) -> Controller:
     given = {"dt": dt, "step_ts": step_ts, "max_dt": max_dt}
     if len(names := [name for name, value in given.items() if value is not None]) > 1:
         raise ValueError(f"Give `{names[0]}` or `{names[1]}`, but not both.")
 
-    def positive(name: str, value: Any) -> Array:
-        value = as_floats(name, value, y0.dtype, 0)
+    def positive(name: str, given: ArrayLike) -> Array:
+        value = as_floats(name, given, y0.dtype, 0)
         require(name, value, lambda x: x > 0, "positive")
         return value
 
@@ -148,22 +128,26 @@ def as_controller(
     return Adaptive(Tolerances(rtol, atol), None if max_dt is None else positive("max_dt", max_dt))
 
 
-def as_max_steps(max_steps: Any, controller: Controller, ts: Times, kept: int) -> int:
-    """The limit on steps, when `kept` values are stored for each."""
+def as_limits(
+    max_steps: int | None, controller: Controller, ts: Times, stops: int = 0, kept: int = 0
+) -> StepLimits:
+    """The limits on steps, with so many breaks and doses, if `kept` values are stored for each."""
     if max_steps is not None:
         if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
             raise ValueError(
                 f"`max_steps` must be a whole number from 1 to 2**31, but is {max_steps!r}."
             )
-        return int(max_steps)
+        return StepLimits(int(max_steps), int(max_steps))
     needed = 0.0
     if isinstance(controller, Listed):
         needed = len(controller.times)
     elif isinstance(controller, Uniform) and is_concrete((controller, ts)):
         needed = np.ptp(np.asarray(ts)) / float(controller.dt)
     # A power of two, so that a new `dt` rarely compiles again.
-    planned = 2 ** math.ceil(math.log2(min(1.1 * needed + 2, 2**30)))
-    return max(planned, min(MAX_STEPS, MAX_DENSE_VALUES // max(kept, 1)))
+    planned = 2 ** math.ceil(math.log2(min(1.1 * needed + 2, MOST_STEPS)))
+    room = MAX_DENSE_VALUES // kept if kept else MOST_STEPS
+    wanted = max(MAX_STEPS, (PER_STOP if not kept else PER_STOP // 4) * stops)
+    return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS))
 
 
 def check_values(
@@ -175,17 +159,14 @@ def check_values(
     doses: Doses | None,
 ) -> Integer:
     """The same checks at run time, as a status."""
-    checks: list[tuple[Status, Flag]] = [
+    checks: list[tuple[Status, Known]] = [
         (Status.BAD_Y0, is_state(y0, free)),
         (Status.BAD_TS, _is_ordered(ts)),
     ]
     if breaks is not None:
         checks.append((Status.BAD_TS, breaks == breaks))
     if doses is not None:
-        checks += [
-            (Status.BAD_DOSES, doses[0] >= ts[0]),
-            (Status.BAD_DOSES, is_state(doses[1], free, 1)),
-        ]
+        checks.append((Status.BAD_DOSES, doses.are_sound(ts[0], free)))
     if isinstance(controller, Uniform):
         checks.append((Status.BAD_STEP, controller.dt > 0))
     elif isinstance(controller, Listed):

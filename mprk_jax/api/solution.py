@@ -1,5 +1,7 @@
 """What `solve` returns."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mprk_jax.api.failures import announce
+from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.types import PyTree
 from mprk_jax.derivatives.results import evaluate
 from mprk_jax.integrate.history import History
+from mprk_jax.integrate.ivp import since
 from mprk_jax.integrate.status import Outcome, Status
 from mprk_jax.integrate.stepper import Integration
 from mprk_jax.systems.base import Moved
 from mprk_jax.systems.names import species_index
+from mprk_jax.systems.trees import Layout
 
 
 class Stats(NamedTuple):
@@ -45,7 +51,7 @@ def _evaluate(interpolant: Interpolant, times: Float[Array, " times"]) -> Float[
     job = interpolant.job
     if job.status.ndim:  # A batch of solutions, from `vmap`.
         return jax.vmap(_evaluate, (0, None))(interpolant, times)
-    return evaluate(job, interpolant.history, times - job.ivp.origin)
+    return evaluate(job, interpolant.history, since(job.ivp.origin, times))
 
 
 class AbstractResult(eqx.Module):
@@ -84,6 +90,7 @@ class Solution(AbstractResult):
         events: with `events`, their `counts` and first `times`.
         overdrawn: the species that the equations would have taken below zero.
         pilot_steps: the further steps taken to find each species' scale, if `atol` is not given.
+        steps_by_scheme: the accepted steps, by the name of the scheme that took them.
     """
 
     ts: Float[Array, "*batch times"]
@@ -96,8 +103,22 @@ class Solution(AbstractResult):
     events: Fired | None
     overdrawn: Bool[Array, "*batch n"]
     pilot_steps: Int[Array, "*batch"]
+    steps_by_scheme: dict[str, Int[Array, "*batch"]]
     _outcome: Outcome = eqx.field(repr=False)
     _interpolant: Interpolant | None = eqx.field(repr=False)
+    _layout: Layout | None = eqx.field(static=True, repr=False, default=None, kw_only=True)
+
+    def _in_layout(self, layout: Layout) -> "Solution":
+        trees = {x: layout.unflatten(getattr(self, x)) for x in ("ys", "y_reached", "overdrawn")}
+        moved = self.moved and Moved(layout.unflatten(self.moved.fluxes))
+        return dataclasses.replace(self, **trees, moved=moved, _layout=layout)
+
+    def _as_columns(self) -> "Solution":
+        """With one array for `ys`, and a name for each of its entries."""
+        if self._layout is None:
+            return self
+        ys = self._layout.flatten("ys", self.ys, self.ts.dtype, self.ts.shape)
+        return dataclasses.replace(self, ys=ys, species=self._layout.names, _layout=None)
 
     def __getitem__(self, name: str) -> Float[Array, "*batch times"]:
         if not isinstance(name, str):
@@ -105,10 +126,16 @@ class Solution(AbstractResult):
                 f"`solution[...]` takes a species' name, not {name!r}. Index `solution.ys`, or "
                 "take one member of a batch with `jax.tree.map(lambda x: x[i], batch)`."
             )
+        if isinstance(self.ys, Mapping):
+            return self.ys[name]
+        self = self._as_columns()
         return self.ys[..., species_index(self.species, name, "solution[...]", KeyError)]
 
-    def evaluate(self, t: ArrayLike) -> Float[Array, "... n"]:
+    @jittable
+    def evaluate(self, t: ArrayLike) -> PyTree:
         """The dense output at a time, or an array of times. It needs `dense=True`."""
+        if self._layout is not None:
+            return self._layout.unflatten(self._as_columns().evaluate(t))
         if self._interpolant is None:
             raise ValueError("`evaluate` needs a solution from `solve(..., dense=True)`.")
         t = as_floats("t", t, self.ys.dtype)
@@ -129,7 +156,7 @@ class Solution(AbstractResult):
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with time as its index. A batch adds a level for each of its axes."""
-        pandas = import_extra("pandas", "pandas")
+        pandas, self = import_extra("pandas", "pandas"), self._as_columns()
         ts, batch = np.asarray(self.ts), self.ts.ndim - 1
         index = pandas.Index(ts.ravel(), name="time")
         if batch:
@@ -145,6 +172,7 @@ class Solution(AbstractResult):
     ) -> Any:
         """Draw some or all `species`, by name or index, against time. Returns the axes."""
         ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        self = self._as_columns()
         ys = np.reshape(self.ys, (*self.ts.shape, -1))
         size, count = ys.shape[-1], self.ts.shape[-1]
         chosen = [species] if isinstance(species, str | int) else species

@@ -1,30 +1,44 @@
 """`steady_state`: the rest that a start runs into."""
 
-import functools
-from typing import Any
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from mprk_jax.api import options
+from mprk_jax.api import options, periodic
+from mprk_jax.api.doses import Doses, GivenDoses, as_doses
 from mprk_jax.api.failures import announce
 from mprk_jax.api.solution import AbstractResult
+from mprk_jax.api.solve import Request, checked_start
+from mprk_jax.core.arrays import by_precision, first_of, is_concrete
 from mprk_jax.core.inputs import as_floats, is_state, require
+from mprk_jax.core.types import PyTree, Scalar, Species, Times
+from mprk_jax.derivatives.calls import as_one_call
 from mprk_jax.derivatives.results import at_rest
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.integrate.adaptive import Adaptive
+from mprk_jax.integrate.firing import Events
 from mprk_jax.integrate.ivp import IVP
 from mprk_jax.integrate.rest import Rest
 from mprk_jax.integrate.status import Outcome, Status, never_throw
-from mprk_jax.integrate.stepper import Integration
+from mprk_jax.integrate.stepper import Integration, StepLimits
+from mprk_jax.schemes.auto import Auto
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
-from mprk_jax.systems.base import AbstractSystem, Labels, check_system
+from mprk_jax.systems.base import AbstractSystem, Labels
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.names import species_index
+from mprk_jax.systems.trees import Layout
 
 MAX_STEPS = 10_000
+
+HORIZON = 1e100, 1e30
+"""The time by which a rest must be found, in float64 and float32. Steps grow tenfold at most."""
+
+GONE = 1e-40, 1e-13
+"""A species that falls below this part of the largest start counts as zero."""
 
 
 class SteadyState(AbstractResult):
@@ -35,77 +49,121 @@ class SteadyState(AbstractResult):
     _outcome: Outcome = eqx.field(repr=False)
 
     def __getitem__(self, name: str) -> Float[Array, "*batch"]:
+        if isinstance(self.y, Mapping):
+            return self.y[name]
         return self.y[..., species_index(self.species, name, "steady_state[...]", KeyError)]
 
 
 def steady_state(
     system: AbstractSystem,
-    y0: Any,
-    args: Any = None,
+    y0: PyTree,
+    args: PyTree = None,
     *,
     t: ArrayLike = 0,
     rtol: ArrayLike | None = None,
-    atol: Any = None,
+    atol: PyTree = None,
     max_steps: int | None = None,
     throw: bool = True,
+    period: ArrayLike | None = None,
+    doses: GivenDoses | None = None,
+    events: options.GivenEvents = None,
 ) -> SteadyState:
     """The state of rest that `y0` runs into, with the rates as they are at time `t`.
 
     It follows the solution until every slope is lost in rounding, so it keeps the conserved
     totals and finds no other root. `jit`, `vmap`, `jvp` and `grad` work on it.
 
+    With a `period`, it is the state at the start of one that the next repeats, before any dose
+    at that time. Newton's method finds it, however slowly the system would get there.
+
     Args:
         system: as for `solve`.
         y0: the start.
         args: any pytree, passed to the system's functions.
-        t: the time that those functions are given.
-        rtol: as for `solve`, for the way to the rest.
+        t: the time that those functions are given, or at which a period starts.
+        rtol: as for `solve`, for the way to the rest. With a `period` it is 1e-9 by default.
         atol: likewise. A species that falls below it counts as gone.
         max_steps: the most steps, by default 10,000.
         throw: whether a failure raises, or only sets `status`.
+        period: that of the doses, the events, and the rates if they depend on time.
+        doses: as for `solve`, at times in `[0, period)`.
+        events: as for `solve`.
     """
-    check_system(system)
-    y0 = system.as_state("y0", y0)
-    throw = throw and not never_throw.value
-    if throw:
-        require("y0", y0, functools.partial(is_state, free=system.free), "finite and non-negative")
-    controller = options.as_controller(
-        MPRosenbrock(), y0, rtol, options.as_atol(atol, system), None, None, None
-    )
-    max_steps = options.as_max_steps(
-        MAX_STEPS if max_steps is None else max_steps, controller, y0, 0
-    )
-    equations = system.bind(y0, args, as_floats("t", t, y0.dtype, 0))
-    result = _steady_state(equations, system.labels, y0, controller, max_steps)
-    return announce(result._outcome, result) if throw else result
+    throw = bool(throw) and not never_throw.value
+    system, y0, layout = checked_start(system, y0, throw)
+    start, atol = as_floats("t", t, y0.dtype, 0), options.as_atol(atol, system, layout, y0)
+    if period is None:
+        if doses is not None or options.as_events(events):
+            raise ValueError("`doses` and `events` need a `period`, with which they repeat.")
+        controller = options.as_controller(MPRosenbrock(), y0, rtol, atol)
+        limits = options.as_limits(MAX_STEPS if max_steps is None else max_steps, controller, y0)
+        y, outcome = _at_rest(system.bind(y0, args, start), system.labels, y0, controller, limits)
+    else:
+        rtol = by_precision(y0, *periodic.RTOL) if rtol is None else rtol
+        controller = options.as_controller(Auto(), y0, rtol, atol)
+        ts, given = _one_period(start, period, doses, system, layout, y0)
+        listed = options.as_events(events, layout)
+        model = system.bind(y0, args), Events(listed, system, y0, args) if listed else None
+        limits = options.as_limits(max_steps, controller, ts, len(given.times) if given else 0)
+        request = Request(*model, y0, ts, controller, None, given, Auto(), system.labels, limits)
+        y, outcome = periodic.periodic_rest(request)
+    result = SteadyState(y, system.species, outcome)
+    result = announce(outcome, result) if throw else result
+    return result if layout is None else SteadyState(layout.unflatten(result.y), None, outcome)
+
+
+def _one_period(
+    start: Scalar,
+    period: ArrayLike,
+    doses: GivenDoses | None,
+    system: AbstractSystem,
+    layout: Layout | None,
+    y0: Species,
+) -> tuple[Times, Doses | None]:
+    """Times that span it, and the doses. One at a bad time that is traced goes before the start."""
+    period = as_floats("period", period, y0.dtype, 0)
+    require("period", period, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+    given = as_doses(doses, system, layout, y0, jax.device_put(np.array([-np.inf], y0.dtype)))
+    if given is not None and is_concrete(period):
+        length = float(period)
+        require("doses[0]", given.times, lambda t: ~(t < 0) & ~(t >= length), "in [0, period)")
+    return _from_start(start, period, given)
+
+
+@jax.jit
+def _from_start(start: Scalar, period: Scalar, doses: Doses | None) -> tuple[Times, Doses | None]:
+    end = jnp.where(period > 0, period, jnp.nan)
+    ts = start + end * np.linspace(0, 1, periodic.SAMPLES, dtype=start.dtype)
+    if doses is None:
+        return ts, None
+    return ts, doses._replace(times=jnp.where(doses.times >= period, -jnp.inf, start + doses.times))
 
 
 @eqx.filter_jit
-def _steady_state(
+def _at_rest(
     equations: Equations,
     labels: Labels,
     y0: Float[Array, "*shape"],
     controller: Adaptive,
-    max_steps: int,
-) -> SteadyState:
-    shape, y0 = y0.shape, y0.ravel()
-    horizon, least = (1e100, 1e-40) if y0.dtype == jnp.float64 else (1e30, 1e-13)
-    ts = jnp.array([0, horizon], y0.dtype)
-    atol = controller.tolerances.atol
-    gone = least * abs(y0).max() if atol is None else atol
-    rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)))
-    ivp = IVP(MPRosenbrock(), equations, y0, ts[0], ts, None, None, rest, False)
-    given = options.check_values(labels.free, y0, ts, controller, None, None)
-    answer, report = integrate(Integration(ivp, controller, ts, given, max_steps, False))
+    limits: StepLimits,
+) -> tuple[Float[Array, "*shape"], Outcome]:
+    def run(inputs: tuple[Equations, Species, Adaptive]) -> tuple[Species, Outcome]:
+        equations, y0, controller = inputs
+        horizon, atol = by_precision(y0, *HORIZON), controller.tolerances.atol
+        ts = jnp.array([0, horizon], y0.dtype)
+        gone = by_precision(y0, *GONE) * abs(y0).max() if atol is None else atol
+        rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)))
+        ivp = IVP(MPRosenbrock(), equations, y0, ts[0], ts, None, None, rest, False)
+        given = options.check_values(labels.free, y0, ts, controller, None, None)
+        answer, report = integrate(Integration(ivp, controller, ts, given, limits, False))
 
-    status, time, entry = report.outcome
-    restless = (status == Status.MAX_STEPS) | (status == Status.STEP_TOO_SMALL) | (time >= horizon)
-    restless |= (status == Status.NOT_FINITE) & (time > 0)
-    status = jnp.where(restless, jnp.int32(Status.NO_STEADY_STATE), status)
-    status = jnp.where(report.overdrawn.any(), jnp.int32(Status.OVERDRAWN), status)
-    entry = jnp.where(report.overdrawn.any(), jnp.argmax(report.overdrawn).astype(jnp.int32), entry)
-    entry = jnp.where(
-        status == Status.BAD_Y0, jnp.argmin(is_state(y0, labels.free)).astype(jnp.int32), entry
-    )
-    y = at_rest(equations, answer.y, status == Status.SUCCESS)
-    return SteadyState(y.reshape(shape), labels.species, Outcome(status, time, entry))
+        status, time, entry = report.outcome
+        restless = (status == Status.MAX_STEPS) | (status == Status.STEP_TOO_SMALL)
+        restless |= (time >= horizon) | ((status == Status.NOT_FINITE) & (time > 0))
+        entry = jnp.where(status == Status.BAD_Y0, first_of(~is_state(y0, labels.free)), entry)
+        outcome = Outcome(Status.NO_STEADY_STATE.where(restless, status), time, entry)
+        outcome = outcome.unless_overdrawn(report.overdrawn)
+        return at_rest(equations, answer.y, outcome.success), outcome
+
+    y, outcome = as_one_call(run, (equations, y0.ravel(), controller))
+    return y.reshape(y0.shape), outcome

@@ -1,7 +1,6 @@
 """One step of a scheme, and its dense output."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,15 +9,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.api.failures import warn_of_invariants
+from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete, snap
 from mprk_jax.core.inputs import as_floats, is_amount, is_state, require
-from mprk_jax.core.types import Scalar
+from mprk_jax.core.types import Known, PyTree, Scalar
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.derivatives.step import advance
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve
 from mprk_jax.systems.base import AbstractSystem, check_system
 from mprk_jax.systems.flow import Equations
+from mprk_jax.systems.trees import Layout
 
 Shaped = Float[Array, "*shape"]
 
@@ -29,19 +30,21 @@ class Step(eqx.Module):
     y: Shaped
     error: Shaped | None
     _curve: AbstractCurve = eqx.field(repr=False)
+    _layout: Layout | None = eqx.field(static=True, repr=False, default=None)
 
-    def dense(self, theta: ArrayLike) -> Float[Array, "*theta n"]:
+    @jittable
+    def dense(self, theta: ArrayLike) -> PyTree:
         """The solution at `t + theta * dt`, for a number or an array in [0, 1].
 
         It calls none of the system's functions. A `theta` outside the step is an error,
-        or gives NaN under `jit`.
+        or gives NaN under `jit`. For a step from `vmap`, the members come first.
         """
-        theta = as_floats("theta", theta, self.y.dtype)
+        theta = as_floats("theta", theta, jax.tree.leaves(self.y)[0].dtype)
         require("theta", theta, _in_step, "between 0 and 1")
         return _dense(self, theta)
 
 
-def _in_step(theta: Any) -> Any:
+def _in_step(theta: Known) -> Known:
     return abs(theta - 0.5) <= 0.501  # The margin is room for a finite difference.
 
 
@@ -53,7 +56,13 @@ def _at(inputs: tuple[AbstractCurve, Shaped, Scalar]) -> Shaped:
 
 
 @jax.jit
-def _dense(step: Step, theta: Float[Array, "*theta"]) -> Float[Array, "*theta n"]:
+def _dense(step: Step, theta: Float[Array, "*theta"]) -> PyTree:
+    if step._curve.start.ndim > 1:
+        return jax.vmap(_dense, (0, None))(step, theta)
+    if (layout := step._layout) is not None:
+        flat = Step(layout.flatten("y", step.y, theta.dtype), None, step._curve)
+        return layout.unflatten(_dense(flat, theta))
+
     def at(theta: Scalar) -> Shaped:
         return differentiable(_at, (step._curve, step.y, theta))
 
@@ -64,10 +73,15 @@ def _dense(step: Step, theta: Float[Array, "*theta"]) -> Float[Array, "*theta n"
 
 
 def take_step(
-    scheme: AbstractScheme, system: AbstractSystem, t: ArrayLike, y: Any, dt: ArrayLike, args: Any
+    scheme: AbstractScheme,
+    system: AbstractSystem,
+    t: ArrayLike,
+    y: PyTree,
+    dt: ArrayLike,
+    args: PyTree,
 ) -> Step:
     check_system(system)
-    y = system.as_state("y", y)
+    system, y, layout = system.on_arrays("y", y)
     t, dt = as_floats("t", t, y.dtype, 0), as_floats("dt", dt, y.dtype, 0)
     require("y", y, functools.partial(is_state, free=system.free), "finite and non-negative")
     require("dt", dt, is_amount, "finite and non-negative")
@@ -77,7 +91,9 @@ def take_step(
         negative = ", or negative: `signed=True` lets a negative rate flow the other way"
         hint = "" if system.signed else negative
         raise FloatingPointError(f"The step failed. A rate was NaN or infinite{hint}.")
-    return step
+    if layout is None:
+        return step
+    return Step(*jax.tree.map(layout.unflatten, (step.y, step.error)), step._curve, layout)
 
 
 @eqx.filter_jit

@@ -80,6 +80,9 @@ class Adjoint:
     def __post_init__(self) -> None:
         self.values = chosen(self.mask, jax.tree.leaves(self.smooth))
         self._estimates = isinstance(self.plain.controller, Adaptive)
+        used, ts = self.cotangent.states.any(axis=1), self.plain.ts
+        self._used = jnp.max(jnp.where(used, jnp.arange(1, len(ts) + 1, dtype=jnp.int32), 0))
+        self._last_time = jnp.max(jnp.where(used, ts, -jnp.inf))
 
     def run(self, controller: AbstractController[Any]) -> tuple[Cotangents, Scalar]:
         """The cotangents at the start, and the time that the solve reached."""
@@ -146,9 +149,11 @@ class Adjoint:
 
         def one(carry: tuple[Integer, Cotangents]) -> tuple[Integer, Cotangents]:
             (point, decisions), found = _read(records, carry[0] - 1), carry[1]
-            before = if_needed(
-                decisions.accept, lambda: self._before(found, point, decisions), found
-            )
+            # What follows the last output that counts may be NaN, and must spoil nothing.
+            counts = jnp.stack([point.t <= self._last_time, *(x.any() for x in found.point)]).any()
+            skipped = found._replace(outputs=jnp.minimum(found.outputs, self._used))
+            needed = decisions.accept & counts
+            before = if_needed(needed, lambda: self._before(found, point, decisions), skipped)
             return carry[0] - 1, before
 
         return jax.lax.while_loop(lambda carry: carry[0] > 0, one, (count, found))[1]

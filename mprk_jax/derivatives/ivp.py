@@ -18,7 +18,8 @@ from mprk_jax.derivatives.calls import Mask, replaced
 from mprk_jax.derivatives.step import smooth_advance
 from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
 from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.events import Crossing
+from mprk_jax.integrate.conditions import Conditions
+from mprk_jax.integrate.firing import Crossing
 from mprk_jax.integrate.ivp import IVP, Point, Span, fraction
 from mprk_jax.integrate.stepper import Integration
 from mprk_jax.schemes.dense import Update
@@ -39,11 +40,9 @@ class SmoothIVP(IVP):
         )
 
     def at(self, point: Point, t: Scalar) -> State:
-        return (
-            self._follow(point, point.t, point.y, tangent_only(t - point.t))
-            if self.timed
-            else point.y
-        )
+        if not self.timed:
+            return point.y
+        return self._follow(point, point.t, point.y, tangent_only(t - point.t))
 
     def within(self, span: Span, t: Scalar, inside: Flag) -> State:
         if not self.timed:
@@ -58,7 +57,7 @@ class SmoothIVP(IVP):
 
         def condition(ivp: SmoothIVP, point: Point, span: Span, t: Scalar) -> Scalar:
             y = ivp._read(span, t, crossing.found, lambda _: point)
-            return jnp.where(chosen, ivp.conditions(ivp.flow(point), t, y), 0).sum()
+            return jnp.where(chosen, Conditions.of(ivp, point)(t, y, exactly=True).values, 0).sum()
 
         def moved() -> tuple[Scalar, State]:
             frozen, t = jax.lax.stop_gradient((self, point, span)), crossing.t

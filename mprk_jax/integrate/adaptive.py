@@ -33,6 +33,9 @@ nothing would otherwise hold back the step after it."""
 FIRST_CHANGE = 0.01
 """A first step changes the state by this part of itself (Hairer, Nørsett and Wanner, II.4)."""
 
+RESUMED_CHANGE = 0.1
+"""One after a dose changes it by up to this part of its peak."""
+
 FIRST_PARTS = 1e-24, 1e-3
 """The least and the most of the time to the next stop that a first step takes."""
 
@@ -110,19 +113,31 @@ class Adaptive(AbstractController[Memory]):
     def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
         dt = jnp.minimum(memory.dt, longest)
         if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
-            top = jnp.maximum(ivp.species(memory.seen.peak), ivp.species(end.y)).max()
-            dt = if_needed(end.leg != point.leg, lambda: self._first_step(ivp, end, top), dt)
+            dt = if_needed(end.leg != point.leg, lambda: self._restart(ivp, end, memory, dt), dt)
         if self.features is not None and memory.feature is not None:
             memory = memory._replace(feature=next_feature(self.features, end.t, memory.feature))
         return memory._replace(dt=dt)
 
+    def _speed(self, ivp: IVP, point: Point, sizes: Species, top: Scalar) -> Scalar:
+        """The fastest change in any species, as a part of its size."""
+        floors = self.tolerances.rough_floors(ivp, top) + least_error(ivp.species(point.y))
+        return jnp.max(abs(ivp.species(ivp.slope(point))) / (sizes + floors))
+
+    def _restart(self, ivp: IVP, point: Point, memory: Memory, before: Scalar) -> Scalar:
+        """The step after a stop. A species that a dose fills again is judged by its peak."""
+        peak = ivp.species(jnp.maximum(memory.seen.peak, abs(point.y)))
+        afresh = self._first_step(ivp, point, peak.max())
+        if ivp.jumps is None:
+            return afresh
+        resumed = RESUMED_CHANGE / self._speed(ivp, point, peak, peak.max())
+        return jnp.fmax(afresh, jnp.minimum(resumed, before))
+
     def _first_step(self, ivp: IVP, point: Point, top: Scalar) -> Scalar:
-        y, slope = abs(ivp.species(point.y)), abs(ivp.species(ivp.slope(point)))
-        speed = jnp.max(slope / (y + self.tolerances.rough_floors(ivp, top) + least_error(y)))
+        y = abs(ivp.species(point.y))
+        speed = self._speed(ivp, point, y, top)
         span = ivp.window(point)[1] - point.t
         dt = jnp.minimum(FIRST_CHANGE / speed, FIRST_PARTS[1] * span)
         if ivp.rest is not None:
             return jnp.where(top > 0, dt, FIRST_FROM_NOTHING)
-        return jnp.where(
-            y.max() > 0, jnp.maximum(dt, FIRST_PARTS[0] * span), FIRST_FROM_NOTHING * span
-        )
+        dt = jnp.maximum(dt, FIRST_PARTS[0] * span)
+        return jnp.where(y.max() > 0, dt, FIRST_FROM_NOTHING * span)

@@ -23,8 +23,8 @@ Samples = Float[Array, "nodes conditions"]
 NODES = np.array([0, 0.2231, 0.4812, 0.7549, 1])
 """Unevenly spaced, so that no period of a condition fits them all."""
 
-MAX_HALVINGS = 40
-"""In one step. That is a window of 1e-12 of it."""
+MAX_HALVINGS = 160
+"""In one step. That is enough to close in on a condition that only touches zero."""
 
 NARROWEST = 64
 """In resolutions of time: a narrower window has no five distinct times to speak of."""

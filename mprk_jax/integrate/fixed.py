@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from mprk_jax.core.arrays import pick
 from mprk_jax.core.types import Integer, Scalar
 from mprk_jax.integrate.control import AbstractController, Attempt, ErrorScale, Verdict
-from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.integrate.ivp import IVP, Point, since
 from mprk_jax.integrate.status import Status
 
 
@@ -62,7 +62,8 @@ class Listed(AbstractGrid):
     times: Float[Array, " steps"]
 
     def start(self, ivp: IVP, point: Point) -> Integer:
-        return jnp.sum(self.times - ivp.origin <= point.t, dtype=jnp.int32)
+        return jnp.sum(since(ivp.origin, self.times) <= point.t, dtype=jnp.int32)
 
     def time(self, ivp: IVP, index: Integer) -> Scalar:
-        return jnp.where(index < len(self.times), pick(self.times, index) - ivp.origin, jnp.inf)
+        time = since(ivp.origin, pick(self.times, index))
+        return jnp.where(index < len(self.times), time, jnp.inf)

@@ -4,12 +4,13 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.arrays import pick, select
-from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State
-from mprk_jax.integrate.events import Crossing, EventLog, Events
+from mprk_jax.core.arrays import pick, resolution, select, snap
+from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State, Times
+from mprk_jax.integrate.firing import Crossing, EventLog, Events
 from mprk_jax.integrate.rest import Rest
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update
@@ -64,7 +65,7 @@ class IVP(eqx.Module):
 
     @property
     def event_count(self) -> int:
-        return 0 if self.events is None else len(self.events.directions)
+        return 0 if self.events is None else self.events.count
 
     def species(self, y: State) -> Species:
         return self.equations.graph.species(y)
@@ -78,7 +79,7 @@ class IVP(eqx.Module):
         point = Point(t, y, leg, no if self.equations.law.has_switches else None)
         point = point._replace(memory=self.scheme.first_memory(self.flow(point), t, y))
         if self.events is not None:
-            return point._replace(log=self.events.start(self.y0), done=no)
+            return point._replace(log=self.events.start(self.origin + t, self.y0), done=no)
         return point if self.rest is None else point._replace(done=self.is_at_rest(point))
 
     def is_at_rest(self, point: Point) -> Flag:
@@ -98,25 +99,16 @@ class IVP(eqx.Module):
         if point.live is None:
             return flow
         assert isinstance(flow.law, TracedLaw)
-        # A switch that lies on a break flips just after it, so that it is found like any other.
-        on_break = (point.t == clock.start) & (point.t > self.stops[0])
-        early = self.origin + point.t - 8 * clock.resolution(point.t)
-        time = jnp.where(on_break, early, jnp.maximum(clock(point.t), self.origin + point.t))
-        return dataclasses.replace(flow, law=flow.law.held(time, flow.lift(point.y), point.live))
+        held = flow.law.held(self.switching_time(point.t), flow.lift(point.y), point.live)
+        return dataclasses.replace(flow, law=held)
+
+    def switching_time(self, t: Scalar) -> Scalar:
+        """The user's time. A switch that lies on the start counts as passed."""
+        time, first = self.origin + t, self.origin + resolution(self.origin)
+        return snap(time < first, first, time)
 
     def slope(self, point: Point) -> State:
         return self.flow(point).slope(point.t, point.y)
-
-    def conditions(self, flow: Flow, t: Scalar, y: State) -> Float[Array, " conditions"]:
-        """The events' conditions, and then the margins of the switches that `flow` holds."""
-        values = (
-            []
-            if self.events is None
-            else [self.events.conditions(self.origin + t, self.species(y))]
-        )
-        if isinstance(flow.law, TracedLaw) and flow.law.modes is not None:
-            values.append(flow.law.margins(self.origin + t, flow.lift(y)))
-        return jnp.concatenate(values)
 
     def step(self, point: Point, t_next: Scalar) -> tuple[Update, PyTree]:
         flow, dt = self.flow(point), t_next - point.t
@@ -124,7 +116,7 @@ class IVP(eqx.Module):
 
     def is_firing(self, point: Point) -> Flag:
         """Whether an event is still to fire at `point`."""
-        return jnp.zeros((), bool) if point.log is None else point.log.pending.any()
+        return jnp.zeros((), bool) if point.log is None else point.log.is_firing
 
     def passes_stop(self, point: Point, t: Scalar) -> Flag:
         """Whether a break or a dose lies between `point` and `t`, or at `t`."""
@@ -182,6 +174,13 @@ def _advance(
     scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
 ) -> tuple[Update, PyTree]:
     return scheme.advance_with(memory, flow, t, y, dt)
+
+
+def since(origin: Scalar, times: Times) -> Times:
+    """`times - origin`, rounded up. So a condition on a time holds at an output at that time."""
+    gaps = times - origin
+    fixed = jax.lax.stop_gradient(gaps)
+    return snap(origin + gaps < times, jnp.nextafter(fixed, jnp.inf), gaps)
 
 
 def fraction(span: Span, t: Scalar, inside: Flag) -> Scalar:

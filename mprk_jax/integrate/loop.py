@@ -23,6 +23,7 @@ from mprk_jax.integrate.stepper import (
     arrive,
     take_step,
 )
+from mprk_jax.integrate.timing import Timing
 
 
 class Counts(NamedTuple):
@@ -30,12 +31,15 @@ class Counts(NamedTuple):
     rejected: Integer
     points: Integer
     """Accepted steps, with those of size zero between equal stops."""
+    at_stop: Integer
+    """The steps that had been tried when the last stop was passed."""
 
 
 class Noticed(NamedTuple):
     """What the accepted steps have shown, besides their errors."""
 
     streak: Streak | None
+    timing: Timing | None
     overdrawn: Bool[Array, " n"]
     stiff: Flag
     sizes: PyTree
@@ -71,11 +75,11 @@ def start(stepper: Stepper, controller: AbstractController[Any]) -> Progress:
     finite = jnp.isfinite(ivp.species(ivp.slope(point))).all()
     status = Status.NOT_FINITE.where(~finite & (job.status == Status.SUCCESS), job.status)
     streak = Streak.start(ivp, point.t) if ivp.has_conditions else None
-    noticed = Noticed(
-        streak, jnp.zeros(len(ivp.y0), bool), jnp.zeros((), bool), stepper.first_sizes()
-    )
+    timing = Timing.start(ivp, point) if ivp.equations.law.has_switches else None
+    overdrawn, stiff = jnp.zeros(len(ivp.y0), bool), jnp.zeros((), bool)
+    noticed = Noticed(streak, timing, overdrawn, stiff, stepper.first_sizes())
     memory = controller.start(ivp, point)
-    return Progress(carried, None, memory, Counts(zero, zero, zero), noticed, status, zero)
+    return Progress(carried, None, memory, Counts(zero, zero, zero, zero), noticed, status, zero)
 
 
 def is_running(stepper: Stepper, progress: Progress, t: Scalar) -> Flag:
@@ -100,19 +104,19 @@ def turn(
     if crossing is not None and noticed.streak is not None:
         watched = noticed.streak.after(job, point, step.span, crossing, end)
         noticed, longest = noticed._replace(streak=watched.streak), watched.longest
+        if noticed.timing is not None:
+            noticed = noticed._replace(timing=noticed.timing.after(ivp, point, crossing, end))
         status, entry = select(accept, (watched.status, watched.entry), (status, entry))
         carried_end = stepper.apply(lambda _, end: end._replace(live=watched.live), carried_end)
 
     counts = _counted(job, old.counts, point, step, accept)
-    finished = accept & ~ivp.is_before(end, job.ts[-1])
-    spent = (counts.accepted + counts.rejected >= job.max_steps) & ~finished
+    spent = _is_spent(job, counts) & ~(accept & ~ivp.is_before(end, job.ts[-1]))
     status = Status.MAX_STEPS.where(spent & (status == Status.SUCCESS), status)
     moved = carried_end, controller.arrive(ivp, point, end, memory, longest), noticed
     carried, memory, noticed = select(accept, moved, (old.point, memory, old.noticed))
     kept = None if old.step is None else carried_step
-    return Progress(carried, kept, memory, counts, noticed, status, entry), Decisions(
-        aim, accept, arrival
-    )
+    progress = Progress(carried, kept, memory, counts, noticed, status, entry)
+    return progress, Decisions(aim, accept, arrival)
 
 
 def _judge(
@@ -136,9 +140,17 @@ def _judge(
 
 def _counted(job: Integration, counts: Counts, point: Point, step: Step, accept: Flag) -> Counts:
     """A step of size zero between two equal stops is not one of the user's `max_steps`."""
-    t = step.span.end
-    is_real = (t > point.t) | ~job.ivp.passes_stop(point, t) | job.ivp.is_firing(point)
-    added = accept & is_real, ~accept, accept
-    return Counts(
-        *(count + flag.astype(count.dtype) for count, flag in zip(counts, added, strict=True))
+    passes = job.ivp.passes_stop(point, step.span.end) & ~job.ivp.is_firing(point)
+    added = accept & ((step.span.end > point.t) | ~passes), ~accept, accept
+    accepted, rejected, points = (
+        count + flag.astype(count.dtype) for count, flag in zip(counts, added, strict=False)
     )
+    at_stop = jnp.where(accept & passes, accepted + rejected, counts.at_stop)
+    return Counts(accepted, rejected, points, at_stop)
+
+
+def _is_spent(job: Integration, counts: Counts) -> Flag:
+    tried, limits = counts.accepted + counts.rejected, job.limits
+    if limits.between_stops >= limits.total:
+        return tried >= limits.total
+    return (tried >= limits.total) | (tried - counts.at_stop >= limits.between_stops)

@@ -98,7 +98,7 @@ def one_pass(
         reach, (first, history), jnp.arange(len(job.ts), dtype=jnp.int32)
     )
 
-    end, (accepted, rejected, _), noticed = stepper.value(last.point), last.counts, last.noticed
+    end, (accepted, rejected, *_), noticed = stepper.value(last.point), last.counts, last.noticed
     report = Report(
         outcome=_outcome(job, controller, end, last),
         accepted=accepted,
@@ -137,5 +137,9 @@ def _outcome(
     t_next = controller.end_time(ivp, end, controller.aim(ivp, end, last.memory))
     outcome = diagnose(ivp, end, t_next, Outcome(last.status, ivp.origin + end.t, last.entry))
     stalled = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)
-    blamed = Outcome(jnp.int32(Status.OVERDRAWN), outcome.t, first_of(overdrawn))
-    return select(stalled & overdrawn.any(), blamed, outcome)
+    outcome = outcome.unless_overdrawn(overdrawn & stalled)
+    if last.noticed.timing is None:
+        return outcome
+    blurred = last.noticed.timing.blurred
+    coarse = Outcome(jnp.int32(Status.LOW_PRECISION), outcome.t, first_of(blurred))
+    return select(outcome.success & blurred.any(), coarse, outcome)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
+from mprk_jax.core.arrays import first_of, select
 from mprk_jax.core.types import Flag, Integer, Scalar
 
 never_throw = jax.make_user_context(False)
@@ -34,6 +36,10 @@ class Status(enum.IntEnum):
     BAD_UPDATE = 15
     SLIDING = 16
     NO_STEADY_STATE = 17
+    LOW_PRECISION = 18
+    TOO_MANY_PENDING = 19
+    RANDOM_ORDER = 20
+    NO_PERIODIC_STATE = 21
 
     def where(self, flag: Flag, otherwise: "Integer | Status") -> Integer:
         """This status if `flag` holds."""
@@ -58,7 +64,8 @@ _MESSAGES = {
     Status.BAD_STEP: "`dt` and `max_dt` must be positive, and `step_ts` must not decrease.",
     Status.BAD_TOLERANCE: "`rtol` must be within the reach of the precision, and `atol` "
     "finite and non-negative.",
-    Status.BAD_DOSES: "`doses` must have finite, non-negative amounts, and no time before ts[0].",
+    Status.BAD_DOSES: "`doses` must have finite, non-negative amounts, and no time before ts[0]. "
+    "Only a dose of nothing may have the time NaN.",
     Status.OUTSIDE_SPAN: "`evaluate` was given t = {t:g}, which is outside the span solved.",
     Status.UNDERFLOW: "Species {name} falls too far below the largest to be followed, and then "
     "grows back, so its return cannot be timed. In float32, use float64. Otherwise give it a "
@@ -76,6 +83,15 @@ _MESSAGES = {
     "it back to the other. Smooth the switch, as with a steep `jax.nn.sigmoid`, or give `dt`.",
     Status.NO_STEADY_STATE: "The state had not come to rest by t = {t:g}. It may oscillate or grow "
     "without bound; if it only settles slowly, raise `max_steps`.",
+    Status.LOW_PRECISION: "The precision cannot time the switches in the rates well enough to get "
+    "species {name} right, as they lie close together and far from t = 0. Use float64 in place of "
+    "float32, or count time from a nearer origin.",
+    Status.TOO_MANY_PENDING: "At t = {t:g} more events are waiting for their delays to end than "
+    "the limit allows.",
+    Status.RANDOM_ORDER: "At t = {t:g} events of equal priority are due, and their order matters. "
+    "Random event order is not supported: give them different priorities.",
+    Status.NO_PERIODIC_STATE: "No state was found that the period repeats. More may come in than can "
+    "leave, the system may keep a rhythm of its own, or its end may depend on a very slow path.",
 }
 
 
@@ -105,6 +121,10 @@ class Outcome(NamedTuple):
     @property
     def success(self) -> Flag:
         return self.status == Status.SUCCESS
+
+    def unless_overdrawn(self, overdrawn: Bool[Array, " n"]) -> "Outcome":
+        blamed = Outcome(jnp.int32(Status.OVERDRAWN), self.t, first_of(overdrawn))
+        return select(overdrawn.any(), blamed, self)
 
     def describe(self, species: tuple[str, ...] | None = None) -> str:
         text, entry = _MESSAGES[Status(int(self.status))], int(self.entry)

@@ -15,10 +15,15 @@ from jaxtyping import Array
 
 from mprk_jax.core.types import Integer, PyTree, Scalar, Species, State, Times
 from mprk_jax.integrate.control import AbstractController, ErrorScale
-from mprk_jax.integrate.events import Crossing
+from mprk_jax.integrate.firing import Crossing
 from mprk_jax.integrate.ivp import IVP, Point, Span
 
 T = TypeVar("T")
+
+
+class StepLimits(NamedTuple):
+    total: int
+    between_stops: int
 
 
 class Integration(eqx.Module):
@@ -29,13 +34,13 @@ class Integration(eqx.Module):
     ts: Times
     status: Integer
     """What the checks of the inputs found."""
-    max_steps: int = eqx.field(static=True)
+    limits: StepLimits = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
 
     @property
     def capacity(self) -> int:
         """The most points that a solve can pass through."""
-        return self.max_steps + len(self.ivp.stops)
+        return self.limits.total + len(self.ivp.stops)
 
 
 class Step(NamedTuple):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from mprk_jax.core.types import PyTree, Scalar, State
+from mprk_jax.core.types import Integer, PyTree, Scalar, State
 from mprk_jax.schemes.dense import Update
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.flow import Flow
@@ -43,6 +43,10 @@ class AbstractScheme(eqx.Module):
         A lone `step` has no past, and passes `None`.
         """
         return self.advance(flow, t, y, dt), memory
+
+    def count_steps(self, memory: PyTree, accepted: Integer) -> dict[str, Integer]:
+        """The `accepted` steps of a solve that ended with this `memory`, by the scheme's name."""
+        return {type(self).__name__: accepted}
 
     def step(
         self, system: AbstractSystem, t: ArrayLike, y: Any, dt: ArrayLike, args: Any = None

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.types import Scalar, Species
+from mprk_jax.core.types import PyTree, Scalar, Species
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw, TracedLaw
 from mprk_jax.systems.names import by_label
 from mprk_jax.systems.program import Traced
 from mprk_jax.systems.reader import trace
+from mprk_jax.systems.trees import Layout
 
 RateFunction = Callable[[Any, Any, Any], Any]
 """A function of `(t, y, args)`. It may be an equinox module with trainable leaves."""
@@ -69,12 +70,16 @@ class AbstractSystem(eqx.Module):
     any_shape: ClassVar[bool] = False
     """Whether the state may have any shape, if the species have no names."""
 
-    def vector_field(self, t: ArrayLike, y: Any, args: Any = None) -> Float[Array, "*shape"]:
+    def vector_field(self, t: ArrayLike, y: PyTree, args: PyTree = None) -> PyTree:
         """`dy/dt`, in the form that other solvers take. It accepts any state."""
-        y = self.as_state("y", y)
-        graph = self.graph(y.size)
-        rates = self.all_rates(as_floats("t", t, y.dtype, 0), y, args)
-        return graph.net(rates).reshape(y.shape)
+        system, y, layout = self.on_arrays("y", y)
+        rates = system.all_rates(as_floats("t", t, y.dtype, 0), y, args)
+        slope = system.graph(y.size).net(rates).reshape(y.shape)
+        return slope if layout is None else layout.unflatten(slope)
+
+    def on_arrays(self, name: str, y: PyTree) -> tuple["AbstractSystem", Array, Layout | None]:
+        """The argument `name` as an array, this system for such states, and the way back."""
+        return self, self.as_state(name, y), None
 
     @abc.abstractmethod
     def graph(self, size: int) -> AbstractFluxGraph:
@@ -128,7 +133,10 @@ class _Flat:
 
 
 def trace_flat(
-    method: Callable[..., Any], y: Float[Array, "*shape"], owner: Any, *rest: Any
+    method: Callable[..., PyTree],
+    y: Float[Array, "*shape"] | jax.ShapeDtypeStruct,
+    owner: PyTree,
+    *rest: PyTree,
 ) -> Traced:
     """Trace `method(owner, t, y, *rest)` as a function of the flattened state."""
     t, flat = (jax.ShapeDtypeStruct(shape, y.dtype) for shape in ((), (y.size,)))

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from mprk_jax.backends.lanes import map_columns
 from mprk_jax.core.arrays import take
 from mprk_jax.core.types import Flag, Indices, Rates, Scalar, Species
 from mprk_jax.systems import switches
-from mprk_jax.systems.program import Op, Program, Traced
+from mprk_jax.systems.program import Program, Traced
 from mprk_jax.systems.sparsity import colour_columns, is_linear, jacobian_pattern
 
 Partials = Float[Array, " partials"]
@@ -88,24 +87,10 @@ class TracedLaw(AbstractRateLaw):
     def has_switches(self) -> bool:
         return bool(switches.find_switches(self.structure)[0])
 
-    def _run(
-        self, t: Scalar, y: Species, at_switch: Callable[[int, Op, list[Array]], Array]
-    ) -> Array:
-        index = {place: i for i, place in enumerate(switches.find_switches(self.structure)[0])}
-
-        def override(place: int, op: Op, operands: list[Array]) -> list[Array] | None:
-            return [at_switch(index[place], op, operands)] if place in index else None
-
-        return self.function(t, y, override)[0]
-
     def __call__(self, t: Scalar, y: Species) -> Rates:
-        def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
-            if self.modes is None:
-                return op(operands)[0]
-            held = switches.in_mode(op, operands, self.modes[i])
-            return held if self.live is None else jnp.where(self.live, op(operands)[0], held)
-
-        return self._run(t, y, at_switch)
+        if self.modes is None:
+            return self.function(t, y)[0]
+        return switches.Held(self.function, self.modes)(t, y, self.live)[0]
 
     def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
         law = self
@@ -117,27 +102,12 @@ class TracedLaw(AbstractRateLaw):
 
     def held(self, t: Scalar, y: Species, live: Flag) -> "TracedLaw":
         """This law, with its switches held as they are at `(t, y)`."""
-        modes = []
+        return TracedLaw(self.function, switches.Held.at(self.function, t, y).modes, live)
 
-        def at_switch(_: int, op: Op, operands: list[Array]) -> Array:
-            modes.append(switches.mode_of(op, operands))
-            return op(operands)[0]
-
-        self._run(t, y, at_switch)
-        return TracedLaw(self.function, modes, live)
-
-    def margins(self, t: Scalar, y: Species) -> Float[Array, " margins"]:
-        """Values that are positive while the held modes are the true ones."""
+    def margins(self, t: Scalar, y: Species) -> switches.Margins:
         assert self.modes is not None and self.live is not None
-        modes = self.modes
-        margins: list[Array] = []
-
-        def at_switch(i: int, op: Op, operands: list[Array]) -> Array:
-            margins.extend(x.astype(t.dtype) for x in switches.margins_of(op, operands, modes[i]))
-            return switches.in_mode(op, operands, modes[i])
-
-        self._run(t, y, at_switch)
-        return jnp.where(self.live, 1, jnp.concatenate(margins))
+        values, rounding = switches.Held(self.function, self.modes).margins(t, y)
+        return switches.Margins(jnp.where(self.live, 1, values), rounding)
 
     def partials(self, t: Scalar, y: Species) -> Partials:
         """One `jvp` gives the columns of all species that share no rate."""

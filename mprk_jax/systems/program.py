@@ -134,15 +134,23 @@ class Traced(eqx.Module):
         slots: Sequence[int] | None = None,
     ) -> list[Array]:
         """The function's results, or else the values of `slots`."""
+        return self.run([t, y], override, slots)
+
+    def run(
+        self,
+        arguments: Sequence[Array | None],
+        override: Override | None = None,
+        slots: Sequence[int] | None = None,
+    ) -> list[Array]:
         program = self.program
         slots = program.outputs if slots is None else slots
-        env = {0: t, 1: y} | program.fixed
+        env = dict(enumerate(arguments)) | program.fixed
         env |= dict(zip(program.parameters, self.parameters, strict=True))
         for slot, number in zip(program.numbers, jnp.unstack(self.numbers), strict=False):
             env[slot] = number.astype(program.kinds[slot].dtype)
         for place in program.needed_for(slots):
             op = program.ops[place]
             operands = [env[slot] for slot in op.inputs]
-            results = override and override(place, op, operands)
-            env.update(zip(op.outputs, results or op(operands), strict=True))
+            results = None if override is None else override(place, op, operands)
+            env.update(zip(op.outputs, op(operands) if results is None else results, strict=True))
         return [jnp.asarray(env[slot]) for slot in slots]

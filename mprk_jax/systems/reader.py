@@ -1,19 +1,20 @@
 """Tracing a user's function into a `Program`."""
 
-import contextlib
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array
 
+from mprk_jax.backends.fingerprint import fingerprint
 from mprk_jax.backends.jaxprs import CALLS, callee, opened
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import PyTree
 from mprk_jax.systems.program import Op, Program, Traced, is_search, needed
 
 _RETYPINGS = ("pvary", "pcast")
@@ -29,6 +30,17 @@ def trace(function: Callable[..., Any], t: Any, y: Any, *inputs: Any) -> Traced:
     t, y = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (t, y))
     source = _Source(function, t, y, jax.tree.map(_as_source, arrays), rest)
     return source.trace(arrays)
+
+
+def trace_whole(
+    function: Callable[[PyTree], PyTree], like: PyTree, **options: PyTree
+) -> tuple[Traced, PyTree]:
+    """Trace `function` afresh for arguments `like` these, with the calls in it left as they are.
+
+    Also return the types of its results. The `options` are those of `jax.make_jaxpr`.
+    """
+    closed, kinds = jax.make_jaxpr(lambda x: function(x), return_shape=True, **options)(like)
+    return _Reader(calls=()).read(closed, [], None), kinds
 
 
 def _as_source(array: Any) -> Any:
@@ -66,7 +78,8 @@ class _Source(NamedTuple):
 class _Reader:
     """Flattens a jaxpr, and sorts its constants into parameters and parts of the program."""
 
-    def __init__(self) -> None:
+    def __init__(self, calls: Collection[str] = CALLS) -> None:
+        self.calls = calls
         self.ops: list[Op] = []
         self.kinds: list[Any] = []
         self.values: dict[int, Any] = {}
@@ -95,9 +108,9 @@ class _Reader:
 
         for eqn in jaxpr.eqns:
             slots = [find(variable) for variable in eqn.invars]
-            if eqn.primitive.name in CALLS and not is_search(eqn.params):
+            if eqn.primitive.name in self.calls and not is_search(eqn.params):
                 results = self.inline(callee(eqn.params), slots, False)
-            elif eqn.primitive.name in _RETYPINGS:
+            elif self.calls and eqn.primitive.name in _RETYPINGS:
                 results = slots
             else:
                 results = [self.slot(variable) for variable in eqn.outvars]
@@ -105,9 +118,9 @@ class _Reader:
             env.update(zip(eqn.outvars, results, strict=True))
         return [find(variable) for variable in jaxpr.outvars]
 
-    def read(self, closed: Any, arrays: list[Any], source: _Source) -> Traced:
+    def read(self, closed: Any, arrays: list[Any], source: _Source | None) -> Traced:
         inputs = [self.slot(variable) for variable in closed.jaxpr.invars]
-        self.values |= dict(zip(inputs[2:], arrays, strict=True))
+        self.values |= dict(zip(inputs[len(inputs) - len(arrays) :], arrays, strict=True))
         outputs = self.inline(closed, inputs, True)
         ops = [self.ops[place] for place in needed(self.ops, outputs)]
         used = {slot for op in ops for slot in op.inputs}.union(outputs)
@@ -134,7 +147,7 @@ class _Reader:
             digest.update(value.tobytes())
         for op in ops:
             digest.update(repr((op.primitive.name, op.inputs, op.outputs)).encode())
-            _describe(op.params, digest)
+            digest.update(fingerprint(op.params))
         keep = source if is_concrete(closed.consts) else None
         program = Program(
             ops, self.kinds, fixed, parameters, numbers, outputs, digest.digest(), keep
@@ -144,27 +157,3 @@ class _Reader:
             values = [self.values[slot] for slot in parameters]
             values = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in values]
             return Traced(values, jax.device_put(floats), program)
-
-
-def _describe(params: dict[str, Any], digest: Any) -> None:
-    """Add all that the parameters of an operation hold. Text would cut long arrays short."""
-    for key, value in params.items():
-        if key == "callback":  # A new object each time, around the user's own function.
-            value = getattr(value, "callback_func", value)
-        rule = key.endswith(("_fun", "_thunk")) or key in ("bwd", "out_trees")
-        info = getattr(value, "debug_info", None)
-        text = getattr(info, "func_src_info", "") if rule else value
-        digest.update(f"{key}={text}".encode())
-    for value in params.values():
-        for program in value if isinstance(value, tuple) else (value,):
-            for constant in getattr(program, "consts", ()):
-                with contextlib.suppress(TypeError):
-                    digest.update(np.asarray(constant).tobytes())
-    for jaxpr in jaxprs_in_params(params):
-        for eqn in jaxpr.eqns:
-            for variable in eqn.invars:
-                if isinstance(variable, Literal):
-                    digest.update(np.asarray(variable.val).tobytes())
-            _describe(
-                {k: v for k, v in eqn.params.items() if "jaxpr" in k or k == "branches"}, digest
-            )

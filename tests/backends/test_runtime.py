@@ -12,7 +12,7 @@ import pytest
 
 import mprk_jax as mj
 from mprk_jax.backends.native import runtime
-from tests.backends.running import natively, needs_native, seal, use_width
+from tests.backends.running import assert_same, natively, needs_native, seal, use_width
 from tests.models import ROOT
 
 pytestmark = needs_native

@@ -1,0 +1,55 @@
+"""An explicit prediction, made positive and conservative by a Patankar solve."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mprk_jax.core.arrays import weighted_sum
+from mprk_jax.core.types import Rates, Scalar, Species, State
+from mprk_jax.schemes import tsitouras
+from mprk_jax.schemes.correction import AbstractPredictor, Prediction, curve_through, moved_by
+from mprk_jax.systems.flow import Flow
+
+
+class MPExplicit(AbstractPredictor):
+    """Order 5, with a dense output of order 4: the scheme for what is not stiff.
+
+    Tsitouras' explicit pair predicts the step, and one Patankar solve corrects it where it is not
+    positive. Where it is, every linear invariant is kept. It needs no Jacobian. On a stiff problem
+    it stays positive, but an adaptive solve takes very many steps.
+    """
+
+    order = 5
+
+    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction:
+        patankar, start = flow.patankar, flow.patankar.graph.species(y)
+        r, k = _stages(flow, t, start, dt)
+
+        def moved(weights: Sequence[float]) -> Rates:
+            return dt * weighted_sum(weights, r)
+
+        points = tuple(moved_by(patankar, start, weighted_sum(b, k)) for b in tsitouras.POINTS)
+        curve = curve_through(
+            patankar, y, points, lambda: tuple(map(moved, tsitouras.POINTS)), dt * r[0]
+        )
+        error = weighted_sum(tsitouras.ERROR, k)
+        return Prediction(curve, patankar.graph.state(y, error, moved(tsitouras.ERROR)))
+
+
+def _stages(flow: Flow, t: Scalar, y: Species, dt: Scalar) -> tuple[list[Rates], list[Species]]:
+    """The rates and the increment of each stage."""
+
+    def stage(
+        earlier: list[Species], row: tuple[Sequence[Array], Scalar]
+    ) -> tuple[list[Species], tuple[Rates, Species]]:
+        a, time = row
+        r = flow.rates(t + time * dt, y + weighted_sum(a, earlier))
+        k = dt * flow.net(r)
+        return [k, *earlier[:-1]], (r, k)
+
+    r1 = flow.rates(t, y)
+    k1, rows = dt * flow.net(r1), jax.tree.map(lambda x: x.astype(y.dtype), tsitouras.LATER_STAGES)
+    r, k = jax.lax.scan(stage, [k1, *[jnp.zeros_like(y)] * 5], rows)[1]
+    return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]

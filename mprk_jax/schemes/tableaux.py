@@ -1,0 +1,19 @@
+"""Coefficients in the forms that the predictors use."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+
+def latest_first(rows: Sequence[Sequence[float]]) -> tuple[Float[np.ndarray, " stages"], ...]:
+    """Over the stages of a tableau: the weight of the stage before, of the one before that, ..."""
+    return tuple(np.array([np.pad(row[::-1], (0, len(rows) - len(row))) for row in rows]).T)
+
+
+def bernstein_points(powers: Float[np.ndarray, "powers stages"]) -> np.ndarray:
+    """The Bernstein points after the first, of the polynomials with these coefficients."""
+    degree, every = len(powers) - 1, range(len(powers))
+    weights = [[math.comb(i, j) / math.comb(degree, j) for j in every] for i in every[1:]]
+    return np.array(weights) @ powers
