@@ -29,9 +29,9 @@ bench: $(VENV)/extra-bench
 	-$(BIN)/python -m pip install --quiet numbalsoda
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# SUITE is the zip of a test suite, or a folder of them.
+# SUITE is the zip of a test suite, or a folder of them. A stopped run of BioModels is taken up again.
 conformance: $(VENV)/extra-petab
-	$(BIN)/python -m conformance $(SUITE)
+	$(BIN)/python -m conformance $(SUITE) --record .biomodels.jsonl
 
 $(VENV)/extra-%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: pass PYTHON=...")'

@@ -6,31 +6,26 @@ A case is a folder with `N-settings.txt`, `N-results.csv` and models `N-sbml-l*.
 
 import collections
 import contextlib
-import gc
 import json
-import multiprocessing
-import os
 import re
 import sys
 import tempfile
 import time
 import warnings
 import zipfile
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import numpy as np
 
+from conformance.workers import judged
+
 VERDICTS = ("right", "refused", "wrong", "crashed")
 """From best to worst. A case gets the worst verdict of its models."""
 
-CHUNK = 40
-"""Cases for each process. Neighbours share compiled programs, which use up memory."""
+SECONDS = 120
 
-_BEYOND = re.compile(
-    "AlgebraicRule|CSymbolDelay|FastReaction|fbc|EventWithDelay|EventPriority|RandomEventExecution"
-)
+_REFUSED = re.compile("CSymbolDelay|FastReaction|fbc|RandomEventExecution")
+_BEYOND = re.compile(f"{_REFUSED.pattern}|AlgebraicRule|EventWithDelay|EventPriority")
 
 
 def recognises(path):
@@ -48,19 +43,23 @@ def run(path, chosen=(), every=1):
         folders = [x for x in folders if not chosen or int(x.name) in map(int, chosen)][::every]
         index = next((json.loads(x.read_text()) for x in root.rglob("index.json")), {})
         cases = [index.get(x.name) or _describe(x) for x in folders]
-        verdicts = []
-        for folder, case, (verdict, why) in zip(folders, cases, _judge_all(folders), strict=True):
-            verdicts.append(verdict)
-            if verdict != "right" and (case["required"] or verdict != "refused"):
-                print(f"{folder.name} {verdict}: {why}", flush=True)
-            if len(verdicts) % (5 * CHUNK) == 0:
-                print(f"{len(verdicts)} of {len(folders)} cases", file=sys.stderr, flush=True)
+        found = {}
+        for folder, verdict in judged(judge, folders, SECONDS):
+            found[folder] = ("crashed", verdict) if isinstance(verdict, str) else verdict
+            if len(found) % 200 == 0:
+                print(f"{len(found)} of {len(folders)} cases", file=sys.stderr, flush=True)
+    verdicts = [found[folder][0] for folder in folders]
+    in_scope = [not any(map(_REFUSED.match, case["tags"])) for case in cases]
+    for folder, verdict, expected in zip(folders, verdicts, in_scope, strict=True):
+        if verdict != "right" and (expected or verdict != "refused"):
+            print(f"{folder.name} {verdict}: {found[folder][1]}")
 
     counts = collections.defaultdict(collections.Counter)
-    for case, verdict in zip(cases, verdicts, strict=True):
-        for tag in (*case["tags"], "required" if case["required"] else "not required", "all"):
+    for case, verdict, expected in zip(cases, verdicts, in_scope, strict=True):
+        group = "required" if case["required"] else "others" if expected else "not supported"
+        for tag in (*case["tags"], group, "all"):
             counts[tag][verdict] += 1
-    totals = ["required", "not required", "all"]
+    totals = ["required", "others", "not supported", "all"]
     print(f"\n{'':32}", *(f"{x:>8}" for x in VERDICTS))
     for tag in sorted(counts.keys() - totals) + totals:
         print(f"{tag:32}", *(f"{counts[tag][x]:8}" for x in VERDICTS))
@@ -91,6 +90,8 @@ def _judge_model(folder, path):
     except sbml.Unsupported as error:
         return "refused", str(error)
     except Exception as error:
+        if "Random event order" in str(error):
+            return "refused", str(error)
         return "crashed", f"{path.name}: {type(error).__name__}: {error}"
     want = np.loadtxt(folder / f"{folder.name}-results.csv", delimiter=",", skiprows=1)[:, 1:]
     tolerances = float(settings["relative"]), float(settings["absolute"])
@@ -105,38 +106,6 @@ def _column(result, name, settings):
         if name in result.model.species and name in _items(settings[kind]):
             return getattr(result, kind)(name)
     return result[name]
-
-
-def _judge_all(folders):
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chunks = [folders[i : i + CHUNK] for i in range(0, len(folders), CHUNK)]
-    with ThreadPoolExecutor(cores) as threads:
-        for verdicts in threads.map(_judge_apart, chunks):
-            yield from verdicts
-
-
-def _judge_apart(folders):
-    """Judge cases in a new process. One that ends the process has crashed."""
-    verdicts = []
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _configure) as process:
-        for i, folder in enumerate(folders):
-            try:
-                verdicts.append(process.submit(judge, folder).result())
-            except BrokenProcessPool:
-                return [*verdicts, ("crashed", "the process died"), *_judge_apart(folders[i + 1 :])]
-    return verdicts
-
-
-def _configure():
-    import jax
-
-    # Compiling takes nearly all of the time. Set XLA_FLAGS, even to nothing, for optimised code.
-    quick = "--xla_backend_optimization_level=0"
-    if jax.__version__.startswith("0.10."):  # Later versions lack these flags.
-        quick += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", quick)
-    gc.set_threshold(100_000)
-    jax.config.update("jax_enable_x64", True)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -35,6 +36,11 @@ MAX_STEPS, PER_STOP, MOST_STEPS = 2**17, 2**11, 2**30
 
 MAX_DENSE_VALUES = 2**26
 """By default `dense=True` reserves room for no more values than this."""
+
+
+AFTER_OVERDRAFT = 2000
+impatient = jax.make_user_context(False)
+"""While it is true, a solve gives up `AFTER_OVERDRAFT` steps after it overdraws a species."""
 
 
 def _is_ordered(times: Known) -> Known:
@@ -132,12 +138,13 @@ def as_limits(
     max_steps: int | None, controller: Controller, ts: Times, stops: int = 0, kept: int = 0
 ) -> StepLimits:
     """The limits on steps, with so many breaks and doses, if `kept` values are stored for each."""
+    patience = AFTER_OVERDRAFT if impatient.value else None
     if max_steps is not None:
         if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
             raise ValueError(
                 f"`max_steps` must be a whole number from 1 to 2**31, but is {max_steps!r}."
             )
-        return StepLimits(int(max_steps), int(max_steps))
+        return StepLimits(int(max_steps), int(max_steps), patience)
     needed = 0.0
     if isinstance(controller, Listed):
         needed = len(controller.times)
@@ -147,7 +154,7 @@ def as_limits(
     planned = 2 ** math.ceil(math.log2(min(1.1 * needed + 2, MOST_STEPS)))
     room = MAX_DENSE_VALUES // kept if kept else MOST_STEPS
     wanted = max(MAX_STEPS, (PER_STOP if not kept else PER_STOP // 4) * stops)
-    return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS))
+    return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS), patience)
 
 
 def check_values(

@@ -1,6 +1,7 @@
 """`steady_state`: the rest that a start runs into."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Collection, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from mprk_jax.core.types import PyTree, Scalar, Species, Times
 from mprk_jax.derivatives.calls import as_one_call
 from mprk_jax.derivatives.results import at_rest
 from mprk_jax.derivatives.solve import integrate
-from mprk_jax.integrate.adaptive import Adaptive
+from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.firing import Events
 from mprk_jax.integrate.ivp import IVP
 from mprk_jax.integrate.rest import Rest
@@ -95,9 +96,8 @@ def steady_state(
     if period is None:
         if doses is not None or options.as_events(events):
             raise ValueError("`doses` and `events` need a `period`, with which they repeat.")
-        controller = options.as_controller(MPRosenbrock(), y0, rtol, atol)
-        limits = options.as_limits(MAX_STEPS if max_steps is None else max_steps, controller, y0)
-        y, outcome = _at_rest(system.bind(y0, args, start), system.labels, y0, controller, limits)
+        equations = system.bind(y0, args, start)
+        y, outcome = _rest(system, equations, None, y0, _zero(y0), rtol, atol, max_steps)
     else:
         rtol = by_precision(y0, *periodic.RTOL) if rtol is None else rtol
         controller = options.as_controller(Auto(), y0, rtol, atol)
@@ -139,31 +139,72 @@ def _from_start(start: Scalar, period: Scalar, doses: Doses | None) -> tuple[Tim
     return ts, doses._replace(times=jnp.where(doses.times >= period, -jnp.inf, start + doses.times))
 
 
-@eqx.filter_jit
-def _at_rest(
+def settled(
+    system: AbstractSystem,
+    y0: Species,
+    args: PyTree,
+    *,
+    t: ArrayLike,
+    events: Sequence[Event],
+    throw: bool,
+    rtol: ArrayLike | None = None,
+    atol: PyTree = None,
+    max_steps: int | None = None,
+    watched: Collection[int] | None = None,
+    timeless: bool = False,
+) -> SteadyState:
+    """The rest from time `t` on, with the clock running unless the rates are `timeless`.
+
+    Only the `watched` species have to come to rest.
+    """
+    system, y0, _ = checked_start(system, y0, throw)
+    start = as_floats("t", t, y0.dtype, 0)
+    model = system.bind(y0, args, start if timeless else None)
+    bound = Events(list(events), system, y0, args) if events else None
+    y, outcome = _rest(system, model, bound, y0, start, rtol, atol, max_steps, watched)
+    result = SteadyState(y, system.species, outcome)
+    return announce(outcome, result) if throw else result
+
+
+def _zero(like: Array) -> Scalar:
+    return as_floats("t", 0, like.dtype)
+
+
+def _rest(
+    system: AbstractSystem,
     equations: Equations,
-    labels: Labels,
+    events: Events | None,
     y0: Float[Array, "*shape"],
-    controller: Adaptive,
-    limits: StepLimits,
+    t: Scalar,
+    rtol: ArrayLike | None,
+    atol: PyTree,
+    max_steps: int | None,
+    watched: Collection[int] | None = None,
 ) -> tuple[Float[Array, "*shape"], Outcome]:
-    def run(inputs: tuple[Equations, Species, Adaptive]) -> tuple[Species, Outcome]:
-        equations, y0, controller = inputs
-        horizon, atol = by_precision(y0, *HORIZON), controller.tolerances.atol
-        ts = jnp.array([0, horizon], y0.dtype)
+    controller = options.as_controller(MPRosenbrock(), y0, rtol, atol)
+    limits = options.as_limits(MAX_STEPS if max_steps is None else max_steps, controller, y0)
+    mask = np.isin(np.arange(y0.size), list(range(y0.size) if watched is None else watched))
+    return _run_to_rest((equations, events, y0, t, controller, mask), system.labels, limits)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _run_to_rest(inputs: PyTree, labels: Labels, limits: StepLimits) -> tuple[Array, Outcome]:
+    def run(inputs: PyTree) -> tuple[Array, Outcome]:
+        equations, events, shaped, origin, controller, watched = inputs
+        y0, origin, atol = shaped.ravel(), jax.lax.stop_gradient(origin), controller.tolerances.atol
+        ts = jnp.array([0, by_precision(y0, *HORIZON)], y0.dtype)
         gone = by_precision(y0, *GONE) * abs(y0).max() if atol is None else atol
-        rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)))
-        ivp = IVP(MPRosenbrock(), equations, y0, ts[0], ts, None, None, rest, False)
+        rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)), watched)
+        ivp = IVP(MPRosenbrock(), equations, y0, origin, ts, None, events, rest, False)
         given = options.check_values(labels.free, y0, ts, controller, None, None)
         answer, report = integrate(Integration(ivp, controller, ts, given, limits, False))
 
         status, time, entry = report.outcome
         restless = (status == Status.MAX_STEPS) | (status == Status.STEP_TOO_SMALL)
-        restless |= (time >= horizon) | ((status == Status.NOT_FINITE) & (time > 0))
+        restless |= (answer.t >= ts[1]) | ((status == Status.NOT_FINITE) & (answer.t > 0))
         entry = jnp.where(status == Status.BAD_Y0, first_of(~is_state(y0, labels.free)), entry)
         outcome = Outcome(Status.NO_STEADY_STATE.where(restless, status), time, entry)
         outcome = outcome.unless_overdrawn(report.overdrawn)
-        return at_rest(equations, answer.y, outcome.success), outcome
+        return at_rest(equations, answer.y, time, outcome.success).reshape(shaped.shape), outcome
 
-    y, outcome = as_one_call(run, (equations, y0.ravel(), controller))
-    return y.reshape(y0.shape), outcome
+    return as_one_call(run, inputs)

@@ -1,7 +1,7 @@
 """The shapes that every layer speaks of."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -26,6 +26,12 @@ Known = Array | np.ndarray
 """An array, which is NumPy's if its values are known before anything runs."""
 Numbers = ArrayLike | Sequence[Any]
 """What users may pass for an array: lists will do."""
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+    from pandas import DataFrame as DataFrame
+else:  # These come from extras.
+    Axes = DataFrame = Any
 
 PyTree = Any
 Tree = TypeVar("Tree")

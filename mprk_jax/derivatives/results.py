@@ -45,16 +45,16 @@ def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "
     return sealed(lambda inputs: read_history(*inputs), (job, history, times), rule)
 
 
-def at_rest(equations: Equations, y: Species, found: Flag) -> Species:
+def at_rest(equations: Equations, y: Species, t: Scalar, found: Flag) -> Species:
     """`y` if it is `found`, whose sensitivities are brought to rest as well.
 
     They come from the path to `y`, which fixes the conserved totals and any other neutral
     direction. Very long implicit Euler steps solve for the rest, and leave those as they are.
     """
 
-    def settled(inputs: tuple[Equations, Species, Flag]) -> Species:
-        equations, y = jax.tree.map(lambda x: hold(~inputs[2], x), inputs[:2])  # NaN stays here.
-        t = jnp.zeros((), y.dtype)
+    def settled(inputs: tuple[Equations, Species, Scalar, Flag]) -> Species:
+        equations, y = jax.tree.map(lambda x: hold(~inputs[3], x), inputs[:2])  # NaN stays here.
+        t = inputs[2]
         flow = equations.flow(y)
         frozen, point = jax.lax.stop_gradient((flow, y))
         rates = frozen.rates(t, point)
@@ -68,6 +68,5 @@ def at_rest(equations: Equations, y: Species, found: Flag) -> Species:
 
         return jax.lax.scan(step, y, length=RELAXATIONS)[0]
 
-    return jnp.where(
-        found, differentiable(lambda inputs: inputs[1], (equations, y, found), settled), jnp.nan
-    )
+    inputs = equations, y, jax.lax.stop_gradient(t), found
+    return jnp.where(found, differentiable(lambda inputs: inputs[1], inputs, settled), jnp.nan)

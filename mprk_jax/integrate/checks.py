@@ -1,12 +1,13 @@
 """What the stepping loop watches for in the rates, besides the error."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from mprk_jax.core.arrays import first_of, if_needed
-from mprk_jax.core.types import Flag, Scalar
+from mprk_jax.core.types import Flag, Integer, Scalar
 from mprk_jax.integrate.control import Attempt
 from mprk_jax.integrate.fixed import AbstractGrid
 from mprk_jax.integrate.ivp import IVP, Point
@@ -22,31 +23,54 @@ OF_ITS_START = 1e-9
 """An overdraft counts from this part of the species' start, if that is less than the rounding of
 the largest species."""
 
+MAX_SLIGHT = 500
+"""After so many steps with a smaller one, that counts too: it is holding up the solve."""
+
 TURNOVER = 0.2
 """A system is stiff for a classical scheme once a step takes this part of some species."""
 
 
-def find_overdrawn(ivp: IVP, attempt: Attempt) -> Bool[Array, " n"] | None:
-    """The species that a step empties, and that the equations go on draining at zero."""
+class Overdrafts(NamedTuple):
+    species: Bool[Array, " n"]
+    slight: Integer
+    """The steps so far in which one was overdrawn by no more than the rounding of the largest."""
+    since: Integer
+    """The steps since the first was overdrawn."""
+
+    @staticmethod
+    def none(ivp: IVP) -> "Overdrafts":
+        return Overdrafts(jnp.zeros(len(ivp.y0), bool), jnp.int32(0), jnp.int32(0))
+
+    def after(self, ivp: IVP, attempt: Attempt) -> tuple["Overdrafts", Attempt]:
+        """Take note of a step. No shorter one would mend the error of an overdrawn species."""
+        if isinstance(ivp.equations.law, MassAction) and not ivp.equations.signed:
+            return self, attempt
+        drained, clearly = _find_overdrawn(ivp, attempt)
+        overdrawn = clearly | (drained & (self.slight >= MAX_SLIGHT))
+        slight, since = (x.any().astype(jnp.int32) for x in (drained & ~clearly, self.species))
+        noted = Overdrafts(self.species | overdrawn, self.slight + slight, self.since + since)
+        return noted, _excused(ivp, attempt, overdrawn)
+
+
+def _find_overdrawn(ivp: IVP, attempt: Attempt) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
+    """The species that a step empties and the equations go on draining, and those clearly so."""
     equations, point, dt = ivp.equations, attempt.point, attempt.dt
-    if isinstance(equations.law, MassAction) and not equations.signed:
-        return None
     flow, y, none = ivp.flow(point), ivp.species(point.y), jnp.zeros(len(ivp.y0), bool)
-    drained = -dt * ivp.species(ivp.slope(point))
-    emptied = (y < EMPTIED_BY * drained) & (ivp.species(attempt.y) < LEFT_OVER * drained)
+    taken = -dt * ivp.species(ivp.slope(point))
+    emptied = (y < EMPTIED_BY * taken) & (ivp.species(attempt.y) < LEFT_OVER * taken)
     emptied = equations.graph.except_free(emptied, none)
 
-    def probe() -> Bool[Array, " n"]:
+    def probe() -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
         drain = -flow.net(equations.law(flow.time(point.t), jnp.where(emptied, 0, y)))
-        noise = 4 * jnp.finfo(dt.dtype).eps * y.max()
+        noise, total = 4 * jnp.finfo(dt.dtype).eps * y.max(), drain * jnp.maximum(point.t, dt)
         least = jnp.where(ivp.y0 > 0, jnp.minimum(noise, OF_ITS_START * ivp.y0), noise)
-        return emptied & (y < EMPTIED_BY * dt * drain) & (drain * jnp.maximum(point.t, dt) > least)
+        drained = emptied & (y < EMPTIED_BY * dt * drain)
+        return drained & (total > flow.patankar.trace), drained & (total > least)
 
-    return if_needed(emptied.any(), probe, none)
+    return if_needed(emptied.any(), probe, (none, none))
 
 
-def excused(ivp: IVP, attempt: Attempt, overdrawn: Bool[Array, " n"]) -> Attempt:
-    """No shorter step would mend the error of an overdrawn species, so it does not count."""
+def _excused(ivp: IVP, attempt: Attempt, overdrawn: Bool[Array, " n"]) -> Attempt:
     if attempt.error is None:
         return attempt
     error = ivp.species(attempt.error)

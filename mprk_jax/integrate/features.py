@@ -37,6 +37,8 @@ def _forcings(program: Program, held: bool) -> tuple[int, ...]:
 
 def find_features(ivp: IVP) -> Float[Array, " cells"] | None:
     """For each cell of the span its time if it holds a feature, and otherwise infinity."""
+    if ivp.rest is not None:  # Its span has no scale.
+        return None
     law = ivp.equations.law
     functions: list[tuple[Traced, tuple[int, ...]]] = []
     if isinstance(law, TracedLaw):

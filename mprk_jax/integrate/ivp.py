@@ -6,9 +6,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.core.arrays import pick, resolution, select, snap
+from mprk_jax.core.arrays import by_precision, if_needed, pick, resolution, select, snap
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State, Times
 from mprk_jax.integrate.firing import Crossing, EventLog, Events
 from mprk_jax.integrate.rest import Rest
@@ -16,6 +17,9 @@ from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, Update
 from mprk_jax.systems.flow import Clock, Equations, Flow
 from mprk_jax.systems.laws import TracedLaw
+
+FUTURE = (1e-6, 1e30, 256), (1e-6, 1e20, 192)
+"""Whether a rest lasts is tried from the first time ahead to the second, at so many times."""
 
 
 class Point(NamedTuple):
@@ -79,12 +83,35 @@ class IVP(eqx.Module):
         point = Point(t, y, leg, no if self.equations.law.has_switches else None)
         point = point._replace(memory=self.scheme.first_memory(self.flow(point), t, y))
         if self.events is not None:
-            return point._replace(log=self.events.start(self.origin + t, self.y0), done=no)
+            point = point._replace(log=self.events.start(self.origin + t, self.y0), done=no)
         return point if self.rest is None else point._replace(done=self.is_at_rest(point))
 
     def is_at_rest(self, point: Point) -> Flag:
         assert self.rest is not None
-        return self.rest.holds(self.flow(point), point.t, self.species(point.y))
+        point, rest = jax.lax.stop_gradient(point), self.rest
+        y = self.species(point.y)
+        holds = rest.holds(self.flow(point), point.t, y) & ~self.is_firing(point)
+        if self.events is None and self.equations.law.autonomous:
+            return holds
+
+        def lasts(t: Scalar) -> Flag:
+            later = point._replace(t=t)
+            signs = zip(self._signs(point), self._signs(later), strict=True)
+            same = [jnp.all(a == b) for a, b in signs]
+            return jnp.stack([rest.holds(self.flow(later), t, y), *same]).all()
+
+        times = point.t + np.geomspace(*by_precision(y, *FUTURE), dtype=y.dtype)
+        if point.log is not None and point.log.memory is not None:
+            holds &= point.log.memory[0] == jnp.inf
+        return if_needed(holds, lambda: jax.lax.map(lasts, times).all(), holds)
+
+    def _signs(self, point: Point) -> list[Array]:
+        """The modes of the switches, and the signs of the events' conditions."""
+        law, time = self.flow(point).law, self.origin + point.t
+        modes = (law.modes or []) if isinstance(law, TracedLaw) else []
+        if self.events is None:
+            return modes
+        return [*modes, self.events.conditions(time, self.species(point.y)) > 0]
 
     def window(self, point: Point) -> tuple[Scalar, Scalar]:
         """The stops before and after `point`."""

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from mprk_jax.core.arrays import select
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar
@@ -40,7 +40,7 @@ class Noticed(NamedTuple):
 
     streak: Streak | None
     timing: Timing | None
-    overdrawn: Bool[Array, " n"]
+    overdrafts: checks.Overdrafts
     stiff: Flag
     sizes: PyTree
     """Of the tangents that the stepper carries."""
@@ -76,8 +76,8 @@ def start(stepper: Stepper, controller: AbstractController[Any]) -> Progress:
     status = Status.NOT_FINITE.where(~finite & (job.status == Status.SUCCESS), job.status)
     streak = Streak.start(ivp, point.t) if ivp.has_conditions else None
     timing = Timing.start(ivp, point) if ivp.equations.law.has_switches else None
-    overdrawn, stiff = jnp.zeros(len(ivp.y0), bool), jnp.zeros((), bool)
-    noticed = Noticed(streak, timing, overdrawn, stiff, stepper.first_sizes())
+    overdrafts, stiff = checks.Overdrafts.none(ivp), jnp.zeros((), bool)
+    noticed = Noticed(streak, timing, overdrafts, stiff, stepper.first_sizes())
     memory = controller.start(ivp, point)
     return Progress(carried, None, memory, Counts(zero, zero, zero, zero), noticed, status, zero)
 
@@ -110,7 +110,7 @@ def turn(
         carried_end = stepper.apply(lambda _, end: end._replace(live=watched.live), carried_end)
 
     counts = _counted(job, old.counts, point, step, accept)
-    spent = _is_spent(job, counts) & ~(accept & ~ivp.is_before(end, job.ts[-1]))
+    spent = _is_spent(job, counts, noticed) & ~(accept & ~ivp.is_before(end, job.ts[-1]))
     status = Status.MAX_STEPS.where(spent & (status == Status.SUCCESS), status)
     moved = carried_end, controller.arrive(ivp, point, end, memory, longest), noticed
     carried, memory, noticed = select(accept, moved, (old.point, memory, old.noticed))
@@ -126,9 +126,8 @@ def _judge(
     job, ivp, noticed = stepper.job, stepper.job.ivp, old.noticed
     point, step = stepper.value(old.point), stepper.value(carried)
     attempt = Attempt(point, step.span.end, step.y, step.error)
-    if (overdrawn := checks.find_overdrawn(ivp, attempt)) is not None:
-        attempt = checks.excused(ivp, attempt, overdrawn)
-        noticed = noticed._replace(overdrawn=noticed.overdrawn | overdrawn)
+    overdrafts, attempt = noticed.overdrafts.after(ivp, attempt)
+    noticed = noticed._replace(overdrafts=overdrafts)
     if checks.needs_second_opinion(job):
         noticed = noticed._replace(stiff=noticed.stiff | checks.is_stiff(ivp, attempt))
 
@@ -149,8 +148,11 @@ def _counted(job: Integration, counts: Counts, point: Point, step: Step, accept:
     return Counts(accepted, rejected, points, at_stop)
 
 
-def _is_spent(job: Integration, counts: Counts) -> Flag:
+def _is_spent(job: Integration, counts: Counts, noticed: Noticed) -> Flag:
     tried, limits = counts.accepted + counts.rejected, job.limits
-    if limits.between_stops >= limits.total:
-        return tried >= limits.total
-    return (tried >= limits.total) | (tried - counts.at_stop >= limits.between_stops)
+    spent = tried >= limits.total
+    if limits.between_stops < limits.total:
+        spent |= tried - counts.at_stop >= limits.between_stops
+    if limits.after_overdraft is not None:
+        spent |= noticed.overdrafts.since >= limits.after_overdraft
+    return spent

@@ -105,7 +105,7 @@ def one_pass(
         rejected=rejected,
         earlier_steps=jnp.int32(0),
         event_counts=None if end.log is None else end.log.counts,
-        overdrawn=noticed.overdrawn,
+        overdrawn=noticed.overdrafts.species,
         stiff=noticed.stiff,
         scheme_memory=end.memory,
         floors=None,
@@ -133,7 +133,7 @@ def _outcome(
     job: Integration, controller: AbstractController[Any], end: Point, last: Progress
 ) -> Outcome:
     """The status, traced to its cause."""
-    ivp, overdrawn = job.ivp, last.noticed.overdrawn
+    ivp, overdrawn = job.ivp, last.noticed.overdrafts.species
     t_next = controller.end_time(ivp, end, controller.aim(ivp, end, last.memory))
     outcome = diagnose(ivp, end, t_next, Outcome(last.status, ivp.origin + end.t, last.entry))
     stalled = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)

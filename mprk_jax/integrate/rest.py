@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from mprk_jax.core.types import Flag, Scalar, Species
 from mprk_jax.systems.flow import ROUNDING, Flow
@@ -16,6 +17,8 @@ class Rest(eqx.Module):
     """
 
     gone: Species
+    watched: Bool[Array, " n"]
+    """The species that have to come to rest."""
 
     def holds(self, flow: Flow, t: Scalar, y: Species) -> Flag:
         flow, t, y, gone = jax.lax.stop_gradient((flow, t, y, self.gone))
@@ -24,4 +27,4 @@ class Rest(eqx.Module):
         rates = flow.rates_at(t, y)
         gross, own = turnover(flow, t, y, rates)
         noise = ROUNDING * jnp.finfo(t.dtype).eps * gross + jnp.where(y == 0, own * gone, 0)
-        return jnp.all((abs(flow.net(rates)) <= noise) & (gross < jnp.inf))
+        return jnp.all(~self.watched | ((abs(flow.net(rates)) <= noise) & (gross < jnp.inf)))

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     TOO_MANY_PENDING = 19
     RANDOM_ORDER = 20
     NO_PERIODIC_STATE = 21
+    BAD_DELAY = 22
 
     def where(self, flag: Flag, otherwise: "Integer | Status") -> Integer:
         """This status if `flag` holds."""
@@ -86,8 +87,9 @@ _MESSAGES = {
     Status.LOW_PRECISION: "The precision cannot time the switches in the rates well enough to get "
     "species {name} right, as they lie close together and far from t = 0. Use float64 in place of "
     "float32, or count time from a nearer origin.",
-    Status.TOO_MANY_PENDING: "At t = {t:g} more events are waiting for their delays to end than "
-    "the limit allows.",
+    Status.TOO_MANY_PENDING: "At t = {t:g} more events are pending than the limit, which is 128 "
+    "delayed ones and two for each event of the model.",
+    Status.BAD_DELAY: "At t = {t:g} an event is triggered whose delay is negative or NaN.",
     Status.RANDOM_ORDER: "At t = {t:g} events of equal priority are due, and their order matters. "
     "Random event order is not supported: give them different priorities.",
     Status.NO_PERIODIC_STATE: "No state was found that the period repeats. More may come in than can "

@@ -24,6 +24,7 @@ T = TypeVar("T")
 class StepLimits(NamedTuple):
     total: int
     between_stops: int
+    after_overdraft: int | None
 
 
 class Integration(eqx.Module):

@@ -21,7 +21,7 @@ from mprk_jax.petab.directions import Directions
 from mprk_jax.petab.measurements import Measurement, Readout
 from mprk_jax.petab.observables import Observable
 from mprk_jax.sbml import Model
-from mprk_jax.sbml.model import Start
+from mprk_jax.sbml.run import Start
 
 Options = Mapping[str, Any]
 

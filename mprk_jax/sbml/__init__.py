@@ -10,6 +10,6 @@ except ImportError as error:
 
 from mprk_jax.sbml.errors import Unsupported
 from mprk_jax.sbml.model import Model, load
-from mprk_jax.sbml.run import Run
+from mprk_jax.sbml.results import Run
 
 __all__ = ["Model", "Run", "Unsupported", "load"]

@@ -31,7 +31,6 @@ _HARMLESS = (
     21202,  # A trigger is a number, as every function is in the copy that is checked.
     21131,  # A stoichiometry reads a species that is not listed as a modifier.
 )
-_DRAWINGS = ("layout", "render", "groups")
 
 
 def parse(source: str, path: Path | None) -> Any:
@@ -80,7 +79,7 @@ def _refuse_packages(document: Any) -> None:
     for i in range(spaces.getNumNamespaces()):
         uri = spaces.getURI(i)
         name = uri.split("/")[-2] if uri.count("/") > 2 else uri
-        known = name in ("comp", "fbc", *_DRAWINGS) or not spaces.getPrefix(i)
+        known = name in ("comp", "fbc") or not spaces.getPrefix(i)
         if not known and not uri.endswith("/core") and document.getPackageRequired(uri):
             raise unsupported(f"the package {name}", model)
 
@@ -109,7 +108,7 @@ def _check(original: Any) -> None:
 
 def _raise_errors(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
-        harmless = error.getErrorId() in _HARMLESS or error.getPackage() in _DRAWINGS
+        harmless = error.getErrorId() in _HARMLESS
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not harmless:
             general, _, rest = error.getMessage().partition("\nReference:")
             detail = " ".join((rest.partition("\n")[2].strip() or general).split())

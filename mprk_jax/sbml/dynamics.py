@@ -1,31 +1,43 @@
 """A model's equations as a system and its events."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.api.options import as_events
-from mprk_jax.api.solution import Solution
-from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.types import Scalar
+from mprk_jax.core.types import PyTree, Rates, Scalar, Species
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.coefficients import Coefficients
+from mprk_jax.formulae.expression import Expression
 from mprk_jax.formulae.program import Program
-from mprk_jax.integrate.events import Event, LatchedEvent
+from mprk_jax.integrate.events import Agenda, Event, Trigger
 from mprk_jax.sbml.equations import Equations
-from mprk_jax.sbml.events import Definition, Jump, State, opening
-from mprk_jax.schemes.rosenbrock import MPRosenbrock
-from mprk_jax.systems.base import AbstractSystem
+from mprk_jax.sbml.events import Definition, variables_in
+from mprk_jax.sbml.schedule import Args, Schedule
+from mprk_jax.systems import flow
 from mprk_jax.systems.network import ReactionNetwork
-from mprk_jax.systems.ode import ODE
 
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
+
+Constants = Callable[[PyTree], Float[Array, " constants"]]
+Check = Callable[[Species, PyTree], None]
+
+
+class _Network(ReactionNetwork):
+    check: Check = eqx.field(static=True, repr=False)
+
+    def __init__(self, check: Check, reactions: list[str], **options: PyTree) -> None:
+        super().__init__(reactions, signed=True, **options)
+        self.check = check
+
+    def bind(self, y: Species, args: PyTree, time: Scalar | None = None) -> flow.Equations:
+        self.check(y, args)
+        return super().bind(y, args, time)
 
 
 class Dynamics:
@@ -34,81 +46,74 @@ class Dynamics:
     Args:
         free: the variables that may be negative.
         constants: gives the model's constants for some overrides.
+        check: is shown the start and the `args` of each solve.
 
     Attributes:
         coefficients: works out all that is constant in the rates and events.
         reads: the places of the constants that it reads.
-        begin: `begin(y, coefficients)` fires the events that are due at time 0.
     """
 
     def __init__(
         self,
         equations: Equations,
-        events: Iterable[Definition],
+        events: Sequence[Definition],
         free: frozenset[str],
-        constants: Callable[[Any], Float[Array, " constants"]],
+        constants: Constants,
+        check: Check,
     ) -> None:
         found, fluxes = Coefficients(), equations.fluxes
         self.variables, self.free = equations.states or (PLACEHOLDER,), free
-        self._lines = [_as_line(flux.changes) for flux in fluxes]
-        self._rates = Program(found.extract(equations.running(flux.rate for flux in fluxes)))
-        self._jumps = [Jump(event, found) for event in events]
-        self._constants, self._systems = constants, dict[frozenset[str], Any]()
+        self._changes = [flux.changes for flux in fluxes] or [{self.variables[0]: -1.0}]
+        self._formulae = equations.running(flux.rate for flux in fluxes) or [ex.ZERO]
+        self._rates = Program(found.extract(self._formulae))
+        self.schedule = Schedule(events, equations, found) if events else None
+        self._constants, self._check = constants, check
         self.coefficients = Program(found.places)
         self.reads = {x.value[1] for x in ex.nodes(found.places) if x.operation == "input"}
-        self.begin = opening(self._jumps)
+        self._systems: dict[frozenset[str], ReactionNetwork] = {}
 
-    @property
-    def system(self) -> AbstractSystem:
-        return self._system(self.free)
-
-    @functools.cached_property
-    def events(self) -> tuple[Event, ...]:
-        return tuple(
-            (LatchedEvent if x.latched and len(self._jumps) > 1 else Event)(
-                self._with_args(condition), self._with_args(update), direction=direction
+    def system(self, free: Iterable[str] = ()) -> ReactionNetwork:
+        """With some more variables `free`."""
+        if (every := self.free.union(free)) not in self._systems:
+            self._systems[every] = _Network(
+                self._check,
+                list(map(_as_line, self._changes)),
+                rates=self._with_args(self._all_rates),
+                species=self.variables,
+                free=[x for x in self.variables if x in every],
             )
-            for x in self._jumps
-            for condition, update, direction in x.causes
-        )
+        return self._systems[every]
 
-    def solve(
-        self,
-        y0: State,
-        ts: Any,
-        args: Any,
-        scheme: Any = None,
-        *,
-        free: Iterable[str] = (),
-        events: Any = None,
-        **options: Any,
-    ) -> Solution:
-        """`solve` from `ts[0] = 0`, with more variables `free` and more `events` if given."""
-        y0 = self.begin(y0, self._as_coefficients(args, y0))
-        system, scheme = self._system(self.free.union(free)), scheme or MPRosenbrock()
-        return solve(
-            system, scheme, y0, ts, args, events=[*self.events, *as_events(events)], **options
-        )
+    def events(self, opened: bool) -> tuple[Event, ...]:
+        """If the state is `opened`, it already shows the events at the start."""
+        if (schedule := self.schedule) is None:
+            return ()
+        watched = schedule.watched or [(_never, 1)]
+        triggers = (Trigger(self._with_args(f), direction=direction) for f, direction in watched)
+        first = functools.partial(schedule.first_memory, opened)
+        return *triggers, Agenda(*map(self._with_args, (first, schedule.is_due, schedule.act)))
 
-    def rates(self, t: Scalar, y: State, args: Any) -> Float[Array, " fluxes"]:
+    def influencing(self, roots: list[Expression]) -> set[int]:
+        """The places of the variables that these formulae depend on, now or in time."""
+        places = {name: i for i, name in enumerate(self.variables)}
+        links = [
+            ({places[name] for name in changes}, variables_in([rate]))
+            for changes, rate in zip(self._changes, self._formulae, strict=True)
+        ]
+        events = self.schedule.events if self.schedule else ()
+        links += [(set(event.assignments), event.reads) for event in events]
+        found, count = variables_in(roots), -1
+        while count < (count := len(found)):
+            found = found.union(*(reads for sets, reads in links if sets & found))
+        return found
+
+    def _all_rates(self, t: Scalar, y: Species, args: Args) -> Rates:
         return self._rates(t=t, y=y, args=args).astype(y.dtype)
 
-    def _system(self, free: frozenset[str]) -> AbstractSystem:
-        if free not in self._systems:
-            names: Any = {"species": self.variables}
-            names["free"] = [x for x in self.variables if x in free]
-            rates = self._with_args(self.rates)
-            self._systems[free] = (
-                ReactionNetwork(self._lines, rates=rates, signed=True, **names)
-                if self._lines
-                else ODE(_still, **names)
-            )
-        return self._systems[free]
-
-    def _with_args(self, function: Callable[..., Array]) -> Callable[..., Array]:
+    def _with_args(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda t, y, args, *more: function(t, y, self._as_coefficients(args, y), *more)
 
-    def _as_coefficients(self, args: Any, y: State) -> Float[Array, " coefficients"]:
+    def _as_coefficients(self, args: PyTree, y: Species) -> Args:
         if args is None or hasattr(args, "items"):
             args = self.coefficients(constants=self._constants(args))
         args = as_floats("args", args, y.dtype)
@@ -117,8 +122,8 @@ class Dynamics:
         return args
 
 
-def _still(t: Scalar, y: State, args: Any) -> State:
-    return jnp.zeros_like(y)
+def _never(t: Scalar, y: Species, args: Args) -> Scalar:
+    return -jnp.ones_like(t)
 
 
 def _as_line(changes: dict[str, float]) -> str:

@@ -10,6 +10,7 @@ import libsbml
 
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.expression import ONE, TIME, ZERO, Expression, number, symbol
+from mprk_jax.sbml.algebraic import FIRST_ITERATIONS, ITERATIONS, blocks, match, unknown
 from mprk_jax.sbml.errors import Unsupported, describe, unsupported
 from mprk_jax.sbml.functions import Functions
 from mprk_jax.sbml.mathml import rate_of, translate
@@ -72,6 +73,13 @@ class Equations:
             for event in model.getListOfEvents()
             for x in with_math(event.getListOfEventAssignments())
         }
+        algebraic = {x: self.math(x) for x in rules if x.isAlgebraic()}
+        open_ids = _open_ids(model, quantities, {*self._rates, *assigned}, jumping)
+        solved = match(algebraic, open_ids) if algebraic else {}
+        guesses = {name: starts.pop(name, None) or _guess(model, name) for name in solved}
+        assigned |= {name: unknown(name) for name in solved}
+        if clashes := jumping & solved.keys():
+            raise ValueError(f"An event sets {clashes.pop()!r}, which an algebraic rule defines.")
         self._set = {*self._rates, *assigned, *starts, *jumping}
         self.formulae |= {symbol(name): x for name, x in assigned.items()}
         self.parameters = {
@@ -88,10 +96,16 @@ class Equations:
 
         self.fluxes = [x for r in model.getListOfReactions() for x in self._add_reaction(r, model)]
         self.fluxes += [Flux(rate, {name: 1.0}) for name, rate in self._rates.items()]
+        slopes = self._add_derivatives()
+        try:
+            self._add_algebraic(
+                {k: algebraic[x] for k, x in solved.items()}, solved, guesses, slopes
+            )
+        except ex.Circular as error:
+            raise ValueError(str(error)) from None
         changing = jumping.union(*(flux.changes for flux in self.fluxes))
         self.states = tuple(name for name in self.stored if name in changing)
         self.constants = tuple(name for name in self.stored if name not in changing)
-        self._add_derivatives()
         self._running = self.formulae | {
             self.stored[name]: ex.entry(array, i)
             for array, names in (("y", self.states), ("constants", self.constants))
@@ -101,6 +115,9 @@ class Equations:
             for meaning in (self._running, self.formulae | self.initial):
                 _without_rates(ex.expand(map(symbol, self.ids), meaning))
         except ex.Circular as error:
+            if solved.keys() & error.ids:
+                feature = "an algebraic rule whose unknown is needed for the start that it reads"
+                raise unsupported(feature, next(iter(algebraic))) from None
             setters = (model.getRule, model.getInitialAssignment, model.getReaction)
             found = (x for name in error.ids for get in setters if (x := get(name)) is not None)
             raise ValueError(f"{error} See the {describe(next(found))}.") from None
@@ -120,10 +137,10 @@ class Equations:
         return _without_rates(ex.expand(roots, self._running))
 
     def at_start(
-        self, roots: Iterable[Expression], values: dict[str, Expression]
+        self, roots: Iterable[Expression], values: dict[str, Expression], time: Expression = ZERO
     ) -> list[Expression]:
-        """`roots` at time 0, where `values` replace those of the file. Ids with none remain."""
-        meaning = self.formulae | self.initial | {TIME: ZERO}
+        """`roots` at the start, where `values` replace those of the file. Ids with none remain."""
+        meaning = self.formulae | self.initial | ({} if time is TIME else {TIME: time})
         for name, value in values.items():
             meaning |= self.starting_at(name, value)
         return _without_rates(ex.expand(roots, meaning))
@@ -225,17 +242,61 @@ class Equations:
         ]
         return [flux for flux in fluxes if flux.changes]
 
-    def _add_derivatives(self) -> None:
-        terms = collections.defaultdict(list)
+    def _add_algebraic(
+        self,
+        formulae: dict[str, Expression],
+        rules: dict[str, libsbml.Rule],
+        guesses: dict[str, Expression],
+        slopes: dict[Expression, Expression],
+    ) -> None:
+        if not rules:
+            return
+        residuals = dict(zip(formulae, ex.expand(formulae.values(), self.formulae), strict=True))
+        for block in blocks(residuals, rules):
+            if block.is_linear:
+                values = block.solution()
+            else:
+                names = [f"{name}__guess" for name in block.names]
+                values = block.newton(list(map(symbol, names)), ITERATIONS)
+                first = block.newton([guesses[name] for name in block.names], FIRST_ITERATIONS)
+                for name, start, slope in zip(names, first, block.slopes(slopes), strict=True):
+                    self.stored[name], self.initial[symbol(name)] = symbol(name), start
+                    self.fluxes.append(Flux(slope, {name: 1.0}))
+            self.formulae |= dict(zip(block.unknowns, values, strict=True))
+            slopes = slopes | dict(zip(block.unknowns, block.slopes(slopes), strict=True))
+            self.formulae |= {rate_of(name): slopes[unknown(name)] for name in block.names}
+
+    def _add_derivatives(self) -> dict[Expression, Expression]:
+        """Define `rateOf`, and return the slopes of time and of what is stored."""
+        terms, slopes = collections.defaultdict(list), {TIME: ONE}
         for rate, changes in self.fluxes:
             for name, change in changes.items():
                 terms[name].append(number(change) * rate)
         for name, stored in self.stored.items():
-            slope = ex.apply("add", *terms[name])
+            slope = slopes[stored] = ex.apply("add", *terms[name])
             if stored is not symbol(name):
                 size = self.sizes[name]
                 slope = (slope - symbol(name) * rate_of(size.value)) / size
             self.formulae[rate_of(name)] = slope
+        return slopes
+
+
+def _open_ids(
+    model: libsbml.Model, quantities: list[libsbml.SBase], ruled: set[str], jumping: set[str]
+) -> dict[str, int]:
+    """Those that an algebraic rule could define, ranked by how much else is said of them."""
+    reacting = {x.getSpecies() for x in _references(model)}
+    species = [x for x in model.species if x.getBoundaryCondition() or x.getId() not in reacting]
+    names = (x.getId() for x in (*species, *quantities) if not x.getConstant())
+    return {x: 2 * (x in jumping) + (_guess(model, x) is not ONE) for x in names if x not in ruled}
+
+
+def _guess(model: libsbml.Model, name: str) -> Expression:
+    element = model.getElementBySId(name)
+    for field in ("Value", "Size", "InitialConcentration", "InitialAmount", "Stoichiometry"):
+        if getattr(element, f"isSet{field}", bool)():
+            return number(getattr(element, f"get{field}")())
+    return ONE
 
 
 def _without_rates(roots: list[Expression]) -> list[Expression]:
@@ -270,15 +331,7 @@ def _references(model: Any) -> Iterator[Any]:
         yield from reaction.getListOfProducts()
 
 
-def _refuse_unsupported(model: Any) -> None:
-    for rule in with_math(model.getListOfRules()):
-        if rule.isAlgebraic():
-            raise unsupported("an algebraic rule", rule)
+def _refuse_unsupported(model: libsbml.Model) -> None:
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             raise unsupported("a fast reaction", reaction)
-    for event in model.getListOfEvents():
-        if event.isSetDelay() and event.getDelay().isSetMath():
-            raise unsupported("an event with a delay", event)
-        if event.isSetPriority() and event.getPriority().isSetMath():
-            raise unsupported("an event with a priority", event)

@@ -3,17 +3,19 @@
 import functools
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.types import Known, Numbers, PyTree, Species
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae import infix
 from mprk_jax.formulae.coefficients import Coefficients
@@ -25,8 +27,12 @@ from mprk_jax.sbml.dynamics import Dynamics
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.errors import check_id
 from mprk_jax.sbml.events import read_events
-from mprk_jax.sbml.run import Run, simulate
+from mprk_jax.sbml.results import Rest, Run
+from mprk_jax.sbml.run import Start, come_to_rest, simulate
+from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
+
+Values = Mapping[str, ArrayLike]
 
 
 def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) -> "Model":
@@ -53,13 +59,6 @@ def load(source: str | bytes | os.PathLike[str], *, free: Iterable[str] = ()) ->
         raise type(error)(f"{path.name}: {error}") from None
 
 
-class Start(NamedTuple):
-    """The variables at time 0, before any event, and the values that never change."""
-
-    y: Float[Array, " n"]
-    constants: Float[Array, " constants"]
-
-
 class Model:
     """A model from an SBML file. `load` makes one.
 
@@ -83,11 +82,14 @@ class Model:
         self._made_from = source, path, chosen
         self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
         events = read_events(model, equations)
-        self.dynamics = Dynamics(equations, events, self.free, lambda x: self.start(x).constants)
+        self.dynamics = Dynamics(
+            equations, events, self.free, lambda x: self.start(x).constants, self._check_overrides
+        )
         self.ids, self.species = tuple(equations.ids), equations.species
         named = [*model.species, *model.parameters, *model.compartments, *model.reactions]
         self.names = {x.getId(): x.getName() for x in named if x.getName()}
-        self.settable, self.variables = tuple(equations.stored), self.dynamics.variables
+        self.settable = tuple(name for name in equations.stored if name in equations.ids)
+        self.variables = self.dynamics.variables
         self._starter = functools.lru_cache(64)(self._plan_start)
         self.reader = functools.cache(lambda *xs: Program(equations.running(xs)))
 
@@ -115,30 +117,35 @@ class Model:
     @property
     def system(self) -> AbstractSystem:
         """The system, for `solve` and `steady_state`. Its `args` are overrides by id."""
-        return self.dynamics.system
+        return self.dynamics.system()
 
-    @property
+    @functools.cached_property
     def events(self) -> tuple[Event, ...]:
         """The events, for `solve`."""
-        return self.dynamics.events
+        return self.dynamics.events(opened=True)
 
     @property
     def y0(self) -> Float[Array, " n"]:
         """The state at time 0, after the events that are due then."""
-        y, constants = self.start()
-        with jax.ensure_compile_time_eval():
-            return self.dynamics.begin(as_floats("y0", y), self.arguments(constants))
+        start, schedule = self.start(), self.dynamics.schedule
+        args = self.dynamics.coefficients(constants=start.constants)
+        if schedule is None or not schedule.may_open(0.0, np.asarray(start.y), np.asarray(args)):
+            return as_floats("y0", start.y)
+        with jax.core.eval_context():
+            return self.simulate([0]).ys[0]
 
-    def start(self, values: Any = None) -> Start:
+    def start(self, values: Values | None = None, t0: ArrayLike = 0) -> Start:
         """The start with `values` by id, from which initial assignments are worked out again."""
         if values is not None and not hasattr(values, "items"):
             raise TypeError(f"Overrides must map ids to values, but are {values!r}.")
         values = {} if values is None else dict(values.items())
         program = self._starter(tuple(values))
         given = [_as_value(name, x) for name, x in values.items()]
-        both = program.sealed(
-            given=np.array(given, float) if is_concrete(given) else jnp.array(given, float)
-        )
+        inputs: dict[str, Known] = {}
+        inputs["given"] = np.array(given, float) if is_concrete(given) else jnp.array(given, float)
+        if ex.TIME in ex.nodes(program.roots):
+            inputs["t"] = as_floats("t0", t0, ndim=0)
+        both = program.sealed(**inputs)
         return Start(both[: len(self.variables)], both[len(self.variables) :])
 
     def arguments(self, constants: Float[Array, " constants"]) -> Float[Array, " coefficients"]:
@@ -146,23 +153,70 @@ class Model:
         return as_floats("constants", self.dynamics.coefficients.sealed(constants=constants))
 
     def simulate(
-        self, ts: Any, values: Any = None, *, scheme: Any = None, start: Any = None, **options: Any
+        self,
+        ts: Numbers,
+        values: Values | None = None,
+        *,
+        t0: ArrayLike = 0,
+        scheme: AbstractScheme | None = None,
+        start: Start | None = None,
+        **options: PyTree,
     ) -> Run:
-        """Solve from time 0, and return a `Run` with the state at each of `ts`.
+        """Solve from `t0`, and return a `Run` with the state at each of `ts`.
 
         `jit`, `vmap` and `grad` work on it, and a new value compiles nothing.
 
         Args:
-            ts: output times, from 0 or later.
+            ts: output times, from `t0` or later.
             values: parameters, sizes and starting values by id, as the formulae see them.
                 Each replaces the id's own initial assignment.
-            scheme: `MPRosenbrock()` by default.
+            t0: the time at which the model starts.
+            scheme: `Auto()` by default.
             start: a `Start`, in place of `values`.
             options: those of `solve`. `atol` is in the units in which formulae see each id.
         """
+        return simulate(self, ts, t0, self._start_of(values, start, t0), scheme, options)
+
+    def steady_state(
+        self,
+        values: Values | None = None,
+        *,
+        t0: ArrayLike = 0,
+        start: Start | None = None,
+        rtol: ArrayLike | None = None,
+        atol: PyTree = None,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> Rest:
+        """The rest that the model runs into, once no event or change in its rates is to come.
+
+        The arguments are those of `simulate`. The result gives any id, as a `Run` does.
+        """
+        options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "throw": throw}
+        return come_to_rest(self, t0, self._start_of(values, start, t0), options)
+
+    def _start_of(self, values: Values | None, start: Start | None, t0: ArrayLike) -> Start:
         if start is not None and values is not None:
             raise ValueError("Pass `values` or `start`, but not both.")
-        return simulate(self, ts, self.start(values) if start is None else start, scheme, options)
+        return self.start(values, t0) if start is None else start
+
+    def _check_overrides(self, y0: Species, args: PyTree) -> None:
+        """As `args`, they reach the rates and the events, but not the state that is given."""
+        if not hasattr(args, "items"):
+            return
+        names = [name for name, _ in args.items()]
+        read = ex.nodes(self._starter(tuple(names)).roots[: len(self.variables)])
+        lost = [name for i, name in enumerate(names) if ex.entry("given", i) in read]
+        if not lost or (
+            is_concrete((y0, dict(args.items()))) and np.allclose(y0, self.start(args).y, 1e-6, 0)
+        ):
+            return
+        warnings.warn(
+            f"The override of {', '.join(map(repr, lost))} changes the model's start, but `args` "
+            "cannot change `y0`. Use `model.simulate` or `model.steady_state`. Or take `start = "
+            "model.start(values)`, and pass `start.y` and `model.arguments(start.constants)`.",
+            stacklevel=4,
+        )
 
     def formulae(
         self,
@@ -199,7 +253,7 @@ class Model:
                 )
         given = {name: ex.entry("given", i) for i, name in enumerate(names)}
         stored = [equations.stored[name] for name in equations.states + equations.constants]
-        roots = equations.at_start(stored, given)
+        roots = equations.at_start(stored, given, ex.TIME)
         count = len(equations.states)
         needed = roots[:count] + [roots[count + i] for i in sorted(self.dynamics.reads)]
         if missing := [name.partition(" ")[0] for name in ex.ids(needed)]:

@@ -1,148 +1,154 @@
-"""`Model.simulate`, and what it returns."""
+"""A model run to given times or to its rest, and followed below zero if its equations go there."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from mprk_jax.api.failures import announce
+from mprk_jax.api.options import as_events, impatient
 from mprk_jax.api.solution import Solution
+from mprk_jax.api.solve import solve
+from mprk_jax.api.steady import SteadyState, settled
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
-from mprk_jax.formulae.expression import ONE, Expression, symbol
+from mprk_jax.core.types import Numbers, PyTree
+from mprk_jax.formulae.expression import ONE
 from mprk_jax.integrate.status import OverdrawnWarning, SolveError, Status, never_throw
-from mprk_jax.sbml.equations import amount_of, concentration_of
-from mprk_jax.sbml.errors import check_id
+from mprk_jax.sbml.equations import amount_of
+from mprk_jax.sbml.results import Rest, Run
+from mprk_jax.schemes.auto import Auto
+from mprk_jax.schemes.base import AbstractScheme
 
-Values = Float[Array, "*batch times"]
+if TYPE_CHECKING:
+    from mprk_jax.sbml.model import Model
 
+Result = TypeVar("Result", Solution, SteadyState)
 
-class Run(Solution):
-    """A `Solution` that gives any id of its model. `ys` holds `model.variables`.
-
-    Attributes:
-        constants: the values that never change, as in a `Start`.
-    """
-
-    constants: Float[Array, "*batch constants"]
-    model: Any = eqx.field(static=True)
-
-    def __getitem__(self, name: str) -> Values:
-        """The id at each time, as the model's formulae see it."""
-        if not isinstance(name, str):
-            return super().__getitem__(name)
-        return self.table([name])[..., 0]
-
-    def amount(self, name: str) -> Values:
-        check_id(name, "`amount`", self.model.species, "a species", KeyError)
-        return self._read([amount_of(name)])[..., 0]
-
-    def concentration(self, name: str) -> Values:
-        check_id(name, "`concentration`", self.model.species, "a species", KeyError)
-        return self._read([concentration_of(name)])[..., 0]
-
-    def table(self, ids: Iterable[str]) -> Float[Array, "*batch times ids"]:
-        """`run[id]` for several ids at once."""
-        ids = list(ids)
-        for name in ids:
-            check_id(name, "`run[...]`", self.model.ids, "an id of the model", KeyError)
-        return self._read(map(symbol, ids))
-
-    def to_dataframe(self, ids: Iterable[str] | None = None) -> Any:
-        """`ids` against time. By default, the species and whatever else varies."""
-        ids = list(self.model.outputs if ids is None else ids)
-        shown = dataclasses.replace(self, ys=self.table(ids), species=tuple(ids))
-        return Solution.to_dataframe(shown)
-
-    def plot(self, species: Any = None, **options: Any) -> Any:
-        """Draw some ids against time: by default, the species and whatever else varies."""
-        chosen = [species] if isinstance(species, str | int) else species
-        ids = self.model.outputs if chosen is None else chosen
-        ids = tuple(x if isinstance(x, str) else self.model.variables[x] for x in ids)
-        shown = dataclasses.replace(self, ys=self.table(ids), species=ids)
-        ax = Solution.plot(shown, None if chosen is None else ids, **options)
-        ax.set_ylabel("value")
-        return ax
-
-    def _read(self, roots: Iterable[Expression]) -> Float[Array, "*batch times ids"]:
-        constants = np.asarray(self.constants) if is_concrete(self.constants) else self.constants
-        values = self.model.reader(*roots).sealed(
-            t=self.ts, y=self.ys, constants=constants[..., None, :]
-        )
-        return as_floats("values", values, self.ys.dtype)
+MAX_RETRIES = 3
+"""Each compiles anew. After so many, every species is let go below zero."""
 
 
-def simulate(model: Any, ts: Any, start: Any, scheme: Any, options: dict[str, Any]) -> Run:
-    y0, constants = as_floats("start.y", start.y), as_floats("start.constants", start.constants)
-    ts = as_floats("ts", ts, y0.dtype, ndim=1)
-    if not len(ts):
+class Start(NamedTuple):
+    """The variables at the start, before any event, and the values that never change."""
+
+    y: Float[Array, " n"]
+    constants: Float[Array, " constants"]
+
+
+def simulate(
+    model: "Model",
+    ts: Numbers,
+    t0: ArrayLike,
+    start: Start,
+    scheme: AbstractScheme | None,
+    options: dict[str, PyTree],
+) -> Run:
+    y0, constants, args, throw = _prepared(model, t0, start, options)
+    times, t0 = as_floats("ts", ts, y0.dtype, ndim=1), as_floats("t0", t0, y0.dtype, ndim=0)
+    if not len(times):
         raise ValueError("`ts` is empty, but must hold a time.")
-    order = "finite and never decreasing from 0, as the model starts at time 0"
-    require("ts", ts, lambda t: (np.diff(t, prepend=0) >= 0) & np.isfinite(t), order)
-    xp: Any = np if is_concrete(ts) else jnp
-    from_zero = xp.concatenate([xp.zeros(1, ts.dtype), xp.asarray(ts)])
-    throw = options.get("throw", True) and not never_throw.value
-    if throw and is_concrete(y0):
-        _check_start(model, np.asarray(y0))
-    if options.get("atol") is not None:
-        options["atol"] = _in_amounts(model, options["atol"], start)
+    first = float(t0) if is_concrete(t0) else -np.inf
+    order = f"finite and never decreasing from {first:g}, as the model starts at time {first:g}"
+    require("ts", times, lambda t: (np.diff(t, prepend=first) >= 0) & np.isfinite(t), order)
+    xp = np if is_concrete((times, t0)) else jnp
+    times = xp.concatenate([xp.asarray(t0)[None], xp.asarray(times)])
+    events = [*model.dynamics.events(opened=False), *as_events(options.pop("events", None))]
 
-    args = model.arguments(start.constants)
-    solve = functools.partial(model.dynamics.solve, y0, from_zero, args, scheme, **options)
-    solution = _following(solve, model.variables) if throw else solve()
+    def run(free: Collection[str], throw: bool) -> Solution:
+        inputs = model.dynamics.system(free), scheme or Auto(), y0, times, args
+        return solve(*inputs, events=events, throw=throw, **options)
+
+    solution = _following(run, model.variables, (y0, times, args)) if throw else run((), False)
     fields = {x.name: getattr(solution, x.name) for x in dataclasses.fields(solution)}
     fields |= {name: jax.tree.map(_later, fields[name]) for name in ("ts", "ys", "moved")}
     return Run(**fields, constants=constants, model=model)
 
 
-def _following(solve: Callable[..., Solution], variables: tuple[str, ...]) -> Solution:
+def come_to_rest(model: "Model", t0: ArrayLike, start: Start, options: dict[str, PyTree]) -> Rest:
+    y0, constants, args, throw = _prepared(model, t0, start, options)
+    events = model.dynamics.events(opened=False)
+
+    def run(free: Collection[str], throw: bool) -> SteadyState:
+        system = model.dynamics.system(free)
+        return settled(system, y0, args, t=t0, events=events, throw=throw, **options)
+
+    rest = _following(run, model.variables, (y0, t0, args)) if throw else run((), False)
+    return Rest(rest.y, rest.species, rest._outcome, constants, model)
+
+
+def _prepared(
+    model: "Model", t0: ArrayLike, start: Start, options: dict[str, PyTree]
+) -> tuple[Array, Array, Array, bool]:
+    """The state, the constants, the `args`, and whether to throw. The `options` are adapted."""
+    y0, constants = as_floats("start.y", start.y), as_floats("start.constants", start.constants)
+    throw = options.pop("throw", True) and not never_throw.value
+    if throw and is_concrete(y0):
+        _check_start(model, np.asarray(y0))
+    if options.get("atol") is not None:
+        options["atol"] = _in_amounts(model, options["atol"], t0, start)
+    return y0, constants, model.arguments(start.constants), throw
+
+
+def _following(
+    run: Callable[[Collection[str], bool], Result], variables: tuple[str, ...], inputs: PyTree
+) -> Result:
     """Solve again, with a warning, if the file's equations take some species below zero.
 
     That needs the result now. Under `jit` or `vmap`, `solve` warns at run time instead.
     """
 
-    def quietly(**options: Any) -> Solution:
+    def quietly(free: list[str], throw: bool) -> Result:
         with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
-            return solve(**options)
+            return run(free, throw)
 
-    freed = np.zeros(len(variables), bool)
-    while True:
-        free = [name for name, is_freed in zip(variables, freed, strict=True) if is_freed]
+    free, named, is_plain = list[str](), list[str](), is_concrete(inputs)
+    for attempt in range(MAX_RETRIES + 2):
         try:
-            solution = quietly(free=free)
-            found = np.asarray(solution.overdrawn) if is_concrete(solution.overdrawn) else freed
-        except SolveError:
-            failed = quietly(free=free, throw=False)
-            found = np.asarray(failed.overdrawn)
-            if failed.status == Status.BAD_UPDATE:
-                found = found | (np.arange(len(found)) == int(failed._outcome.entry))
-            if not np.any(found & ~freed):
-                raise
-        if not np.any(found & ~freed):
+            with impatient(is_plain):
+                result = quietly(free, not is_plain)
+        except SolveError:  # Under `grad` alone, the result is known too.
+            result = quietly(free, False)
+        if not is_concrete(result.status):
+            return run(free, True) if is_plain else result
+        found = [variables[i] for i in _below_zero(result) if variables[i] not in free]
+        if not found:
             break
-        freed |= found
-    if not free:
-        return solution
+        named += found
+        free = list(named) if attempt < MAX_RETRIES else list(variables)
+    if int(result.status) == Status.INACCURATE:  # With `throw`, that is a warning.
+        result = quietly(free, True)
+    result = announce(result._outcome, result)
+    if not named:
+        return result
     warnings.warn(
-        f"The model's own equations take {', '.join(map(repr, free))} below zero, and the result "
+        f"The model's own equations take {', '.join(map(repr, named))} below zero, and the result "
         "follows them there. If that is meant, name them in `free` when you load the model.",
         OverdrawnWarning,
         stacklevel=4,
     )
-    return dataclasses.replace(solution, overdrawn=jnp.asarray(freed))
+    if isinstance(result, SteadyState):
+        return result
+    return dataclasses.replace(result, overdrawn=jax.device_put(np.isin(variables, named)))
+
+
+def _below_zero(result: Solution | SteadyState) -> list[int]:
+    found = np.flatnonzero(result.overdrawn).tolist() if isinstance(result, Solution) else []
+    if not found and int(result.status) in (Status.BAD_UPDATE, Status.OVERDRAWN):
+        return [int(result._outcome.entry)]
+    return found
 
 
 def _later(x: Array) -> Array:
     return as_floats("ys", np.asarray(x)[1:]) if is_concrete(x) else x[1:]
 
 
-def _check_start(model: Any, y0: np.ndarray) -> None:
+def _check_start(model: "Model", y0: np.ndarray) -> None:
     for name, value in zip(model.variables, y0, strict=True):
         if not np.isfinite(value):
             raise ValueError(f"{name!r} starts at {value}. Check the values that set it.")
@@ -153,7 +159,7 @@ def _check_start(model: Any, y0: np.ndarray) -> None:
             )
 
 
-def _in_amounts(model: Any, atol: Any, start: Any) -> Any:
+def _in_amounts(model: "Model", atol: PyTree, t0: ArrayLike, start: Start) -> Array:
     """A tolerance on the ids as formulae see them, as one on the variables."""
     if hasattr(atol, "items"):
         atol = model.system.as_state("atol", dict(atol.items()))
@@ -161,5 +167,6 @@ def _in_amounts(model: Any, atol: Any, start: Any) -> Any:
     scales = [
         sizes[x] if stored.get(x) is amount_of(x) and x in sizes else ONE for x in model.variables
     ]
-    size = model.reader(*scales)(t=0.0, y=start.y, constants=start.constants)
-    return as_floats("atol", atol) * abs(size)
+    size = model.reader(*scales)(t=as_floats("t0", t0), y=start.y, constants=start.constants)
+    atol = as_floats("atol", atol)
+    return (np.asarray(atol) if is_concrete(atol) else atol) * abs(size)

@@ -29,6 +29,18 @@ _NUMBER = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 _DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
+_VALUE = "(\"[^\"]*\"|'[^']*')"
+_TAG = re.compile(rf"<({_VALUE}|[^>\"'])*>".encode())
+_DRAWING = r"http://[\w./-]*/(?:layout|render|groups)[\w./-]*"
+_DRAWING_SPACE = rf"xmlns:([\w.-]+)\s*=\s*[\"']{_DRAWING}[\"']"
+_OTHER_TEXTS = {
+    r"\s*(<!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b": "a web page in HTML, such as one that "
+    "a failed download leaves",
+    r"\s*[{\[]": "JSON",
+    r"version https://git-lfs": "a pointer of Git LFS to a file that was not fetched",
+    r"\s*[^<\s]": "plain text",
+}
+_OTHER_FILES = {b"%PDF": "a PDF", b"\x89PNG": "a PNG picture", b"\xff\xd8\xff": "a JPEG picture"}
 
 
 def read(path: Path) -> str:
@@ -46,6 +58,9 @@ def decode(data: bytes) -> str:
     _check_size(len(data))
     if data.startswith(b"PK\x03\x04"):
         raise ValueError("This is a zip or COMBINE archive, not SBML. Unpack the model from it.")
+    for mark, kind in _OTHER_FILES.items():
+        if data.startswith(mark):
+            raise ValueError(f"This is {kind}, not SBML.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -74,6 +89,7 @@ def screen(text: str) -> str:
     assert start is not None
     if start.end() == len(text):
         raise ValueError("The file is empty from line 1, so it is not SBML.")
+    _refuse_other_kinds(text[start.end() : start.end() + 2000])
     lines = "\n" * start[0].count("\n")
     text = f'<?xml version="1.0" encoding="UTF-8"?>{lines}{text[start.end() :]}'
     parser, open_elements = expat.ParserCreate(), list[int]()
@@ -128,6 +144,49 @@ def screen(text: str) -> str:
         parser.Parse("", True)
     except expat.ExpatError as error:
         raise ValueError(f"The file is cut short at line {error.lineno}.") from None
+    return _without_remarks(text)
+
+
+def _refuse_other_kinds(beginning: str) -> None:
+    for pattern, kind in _OTHER_TEXTS.items():
+        if re.match(pattern, beginning, re.IGNORECASE | re.DOTALL):
+            raise ValueError(f"This is {kind}, not SBML.")
+
+
+def _without_remarks(text: str) -> str:
+    """With notes, annotations and pictures blanked out: no mistake in them can change a result."""
+    data, parser, skipped = text.encode(), expat.ParserCreate(), list[list[int]]()
+    spaces = re.findall(_DRAWING_SPACE, text)
+    prefixes, depth = tuple(f"{prefix}:" for prefix in spaces if prefix), 0
+
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        is_drawing = re.fullmatch(_DRAWING, attributes.get("xmlns", "")) or name.startswith(
+            prefixes
+        )
+        if depth or is_drawing or name.rpartition(":")[2] in ("annotation", "notes"):
+            skipped.extend([[parser.CurrentByteIndex]] * (depth == 0))
+            depth += 1
+
+    def leave(name: str) -> None:
+        nonlocal depth
+        if depth == 1:
+            tag = _TAG.match(data, skipped[-1][0])
+            is_empty = tag is not None and tag[0].endswith(b"/>")
+            end = tag.end() if tag and is_empty else data.index(b">", parser.CurrentByteIndex) + 1
+            skipped[-1].append(end)
+        depth = max(depth - 1, 0)
+
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.Parse(data, True)
+    kept, last = [], 0
+    for start, end in skipped:
+        kept += [data[last:start], b"\n" * data.count(b"\n", start, end)]
+        last = end
+    text = b"".join([*kept, data[last:]]).decode()
+    for prefix in {prefix for prefix in spaces if prefix}:
+        attribute = rf"(?<=\s)(xmlns:{re.escape(prefix)}|{re.escape(prefix)}:\w+)\s*=\s*{_VALUE}"
+        text = re.sub(attribute, "", text)
     return text
 
 

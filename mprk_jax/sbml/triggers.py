@@ -1,48 +1,24 @@
 """An event's trigger, which is true or false, as numbers whose roots a solver can find."""
 
 import functools
-from typing import Any, NamedTuple
 
 from mprk_jax.formulae import expression as ex
-from mprk_jax.formulae.expression import FALSE, ONE, TIME, TRUE, ZERO, Expression, apply, number
+from mprk_jax.formulae.expression import ONE, TIME, ZERO, Expression, apply, number
 from mprk_jax.formulae.operations import INEQUALITIES, LOGIC, STEPS
-from mprk_jax.sbml.errors import unsupported
 
 
-class Instant(NamedTuple):
-    """A test such as `time == 5`: the difference of its sides, and whether it flips the trigger."""
-
-    gap: Expression
-    matters: Expression
-
-
-def split(
-    trigger: Expression, flowing: set[Expression], event: Any
-) -> tuple[Expression, list[Instant]]:
-    """The trigger as it is but for single instants, and those instants.
+def meetings(trigger: Expression, flowing: set[Expression]) -> list[Expression]:
+    """Its tests such as `time == 5`, which hold for an instant as their two sides pass.
 
     `flowing` are the entries of the state that change between events.
     """
-    tests = [x for x in ex.nodes([trigger], _parts) if x.operation in ("equal", "not_equal")]
-    usual, gaps = {}, {}
-    for test in tests:
-        gap = test.operands[0] - test.operands[1]
-        smooth = ex.nodes([gap], lambda x: () if x.operation in STEPS else x.operands)
-        if TIME not in smooth and flowing.isdisjoint(smooth):
-            continue
-        jumps = [x for x in smooth if x.operation in STEPS or x.operation == "fmod"]
-        if TIME in ex.nodes(jumps) or not flowing.isdisjoint(ex.nodes([gap])):
-            raise unsupported("a trigger with == or != on a continuously changing value", event)
-        usual[test], gaps[test] = number(test.operation == "not_equal"), gap
 
-    def given(test: Expression, value: Expression) -> Expression:
-        return ex.replace([trigger], usual | {test: value})[0]
+    def moves(test: Expression) -> bool:
+        smooth = ex.nodes(test.operands, lambda x: () if x.operation in STEPS else x.operands)
+        return TIME in smooth or not flowing.isdisjoint(smooth)
 
-    instants = [
-        Instant(gap, apply("logical_xor", given(test, TRUE), given(test, FALSE)))
-        for test, gap in gaps.items()
-    ]
-    return ex.replace([trigger], usual)[0], instants
+    tests = (x for x in ex.nodes([trigger], _parts) if x.operation in ("equal", "not_equal"))
+    return list(filter(moves, tests))
 
 
 def edges(trigger: Expression, flowing: set[Expression]) -> list[tuple[Expression, Expression]]:
