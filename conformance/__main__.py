@@ -1,10 +1,10 @@
-"""Run a suite of SBML or PEtab cases or of BioModels, or every suite in a folder."""
+"""Run a suite of SBML or PEtab cases, BioModels or mechanisms, or every suite in a folder."""
 
 import argparse
 import sys
 from pathlib import Path
 
-from conformance import biomodels, petab, sbml
+from conformance import biomodels, mechanisms, petab, sbml
 
 
 def main():
@@ -15,12 +15,14 @@ def main():
     parser.add_argument("--record", type=Path, help="a file that lets BioModels be taken up again")
     arguments = parser.parse_args()
     path, passed = arguments.path, []
-    is_suite = any(x.recognises(path) for x in (sbml, biomodels, petab))
+    is_suite = any(x.recognises(path) for x in (sbml, biomodels, mechanisms, petab))
     for suite in [path] if is_suite else sorted(path.glob("*.zip")):
         if sbml.recognises(suite):
             passed.append(sbml.run(suite, arguments.cases, arguments.every))
         elif biomodels.recognises(suite):
             passed.append(biomodels.run(suite, arguments.cases, arguments.every, arguments.record))
+        elif mechanisms.recognises(suite):
+            passed.append(mechanisms.run(suite))
         elif petab.recognises(suite):
             passed.append(petab.run(suite))
     if not passed:

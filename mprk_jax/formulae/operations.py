@@ -1,13 +1,15 @@
 """The operations of a formula. All but `factorial` are named as in NumPy."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import ArrayLike
 
 INEQUALITIES = frozenset({"less", "less_equal", "greater", "greater_equal"})
 COMPARISONS = INEQUALITIES | {"equal", "not_equal"}
@@ -18,8 +20,30 @@ STEPS = COMPARISONS | LOGIC | {"floor", "ceil", "trunc"}
 _CHAINS = {"add", "multiply", "minimum", "maximum", "logical_and", "logical_or", "logical_xor"}
 
 
+class Supplied(str):
+    """The operation that calls a user's function of numbers. No two have the same name."""
+
+    _serial = itertools.count()
+    function: Callable[..., ArrayLike]
+
+    def __new__(cls, name: str, function: Callable[..., ArrayLike]) -> "Supplied":
+        made = super().__new__(cls, f"{name} ({next(cls._serial)})")
+        made.function = function
+        return made
+
+    def on_known(self, *numbers: float) -> float:
+        """A whole number is passed as an `int`, so that it can be an index."""
+        given = (int(x) if abs(x) < 2**31 and x == int(x) else x for x in numbers)
+        with jax.core.eval_context():
+            return float(np.asarray(self.function(*given)))
+
+
 def compute(xp: Any, operation: str, operands: Sequence[Any]) -> Any:
     """Carry out `operation` with the module `xp`, which is `numpy` or `jax.numpy`."""
+    if isinstance(operation, Supplied):
+        if xp is np:
+            return np.vectorize(operation.on_known, [float])(*operands)[...]
+        return jnp.vectorize(lambda *x: jnp.asarray(operation.function(*x), float))(*operands)
     if operation in _CHAINS:
         return functools.reduce(getattr(xp, operation), operands)
     if operation == "factorial":

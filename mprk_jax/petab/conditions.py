@@ -1,128 +1,206 @@
-"""The condition table: each experiment's start, as expressions in the estimated parameters."""
+"""Each experiment's start, as expressions in the estimated parameters."""
 
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from mprk_jax.formulae import expression as ex
-from mprk_jax.formulae.expression import TIME, ZERO, Expression, symbol
+from mprk_jax.formulae import infix
+from mprk_jax.formulae.expression import TIME, ZERO, Expression, number, symbol
+from mprk_jax.petab.design import Change, Design, Experiment
 from mprk_jax.petab.parameters import Parameters
-from mprk_jax.petab.tables import Cell, Row, by_id, suggest
+from mprk_jax.petab.periods import Periods
+from mprk_jax.petab.tables import Cell, suggest
 from mprk_jax.sbml import Model
+from mprk_jax.sbml.events import was_true
 
-
-class Experiment(NamedTuple):
-    """A condition, which may begin from the steady state of another."""
-
-    condition: str
-    before: str | None = None
+Values = dict[str, Expression]
 
 
 class Setting(NamedTuple):
-    """The state at time 0 and the constants. An id that has no value is left in them."""
+    """The state at the start and the constants. An id that has no value is left in them."""
 
     y: list[Expression]
     constants: list[Expression]
 
 
 class Conditions:
-    """The conditions by id. `outputs` are the names that only the observables read."""
+    """The conditions at work on a model.
+
+    Args:
+        outputs: the names that the observables read.
+        aliases: the model's ids, by their names in the tables.
+
+    Attributes:
+        model: the one given, with what the `experiments` need beyond their starts.
+    """
 
     def __init__(
-        self, rows: list[Row], model: Model, parameters: Parameters, outputs: Collection[str]
+        self,
+        design: Design,
+        experiments: Collection[Experiment],
+        model: Model,
+        parameters: Parameters,
+        outputs: Collection[str],
+        aliases: Mapping[str, str],
     ) -> None:
-        self.rows, self._model, self._parameters = by_id(rows, "conditionId"), model, parameters
-        self._equations = model.equations
-        self._common = {k: x for k, x in parameters.values.items() if k in model.ids}
-        for name in self._common:
-            self._check_target(name, parameters.rows[name].cell("parameterId"), ())
-        self._own: dict[str, dict[str, Expression]] = {name: {} for name in self.rows}
-        for name, row in self.rows.items():
-            for column in row.texts:
-                if column not in ("conditionId", "conditionName"):
-                    cell = row.cell(column)
-                    self._check_target(column, cell, outputs)
-                    if not cell.blank and (cell.text != column or column in parameters.values):
-                        self._own[name][column] = self._value(cell)
+        self.model, self._table, self._parameters = model, design.conditions, parameters
+        self._given = {aliases.get(name, name): x for name, x in parameters.values.items()}
+        self._meaning = {symbol(name): symbol(x) for name, x in aliases.items()}
+        known = {*model.ids, *self._given, *aliases}
+        self._meaning |= {symbol(k): x for k, x in infix.CONSTANTS.items() if k not in known}
+        for name, row in parameters.rows.items():
+            if aliases.get(name, name) in model.ids:
+                self._check_target(aliases.get(name, name), row.cell("parameterId"), ())
+        self._own = {name: self._values(x.changes, outputs) for name, x in self._table.items()}
+
+        self._periods = Periods(experiments)
+        resumes = parameters.version > 1 and any(x.before is not None for x in experiments)
+        if self._periods.conditions or (resumes and model.events):
+            changes = list(map(self._as_event, self._periods.conditions))
+            self.model = model.with_intervention(self._periods.intervention(changes))
+        self._equations = self.model.equations
+        self._common = {k: x for k, x in self._given.items() if k in self.model.ids}
         self._alone = functools.cache(self._setting)
 
     def _check_target(self, name: str, cell: Cell, outputs: Collection[str]) -> None:
-        if name in self._model.ids and name not in self._equations.stored:
+        if name in self.model.ids and name not in self.model.equations.stored:
             raise cell.mistake(f"{name!r} cannot be set, because a rule or a rate law defines it.")
-        if name not in self._model.ids and name not in outputs:
+        if name not in self.model.ids and name not in outputs:
             raise cell.mistake(
-                f"{name!r} is not an id of the model.{suggest(name, self._model.settable)}"
+                f"{name!r} is not an id of the model.{suggest(name, self.model.settable)}"
             )
 
-    def _value(self, cell: Cell) -> Expression:
-        if cell.text in self._model.ids and cell.text not in self._parameters.values:
-            return symbol(cell.text)
-        return self._parameters.value(cell)
+    def _values(self, changes: dict[str, Change], outputs: Collection[str]) -> Values:
+        known, found = dict.fromkeys([*self._given, *self.model.ids]), {}
+        for name, (target, source, value) in changes.items():
+            self._check_target(name, target, outputs)
+            if value is None:
+                continue
+            (found[name],) = ex.replace([value], self._meaning)
+            for other in ex.ids([found[name]]):
+                source._replace(text=other).member(
+                    known, "a number or an id of the parameter table"
+                )
+            is_estimated = self._given.get(name, ZERO).operation == "input"
+            if is_estimated and found[name] is not symbol(name):
+                raise target.mistake(
+                    f"{name!r} is estimated, so a condition cannot set it. Estimate a parameter of "
+                    "another name, and give that as the value in the conditions that need it."
+                )
+        return found
+
+    def _as_event(self, condition: str) -> Values:
+        """A condition that resizes a compartment keeps its concentrations, and an event would not."""
+        own, equations = self._own[condition], self.model.equations
+        return own | {
+            name: own.get(name, symbol(name)) * own[size.value] / size
+            for name, size in equations.sizes.items()
+            if name in equations.stored and size.value in own
+        }
+
+    def _first_values(self, condition: str, t0: float) -> Values:
+        """In format 1 they see the model with the condition applied, and in format 2 without."""
+        own, given = self._own[condition], {symbol(k): x for k, x in self._given.items()}
+        values = ex.replace(own.values(), given)
+        if self._parameters.version > 1:
+            values = self._equations.at_start(values, self._common, number(t0))
+        return dict(zip(own, values, strict=True))
 
     def _at_start(
-        self, condition: str, roots: Iterable[Expression], more: dict[str, Expression]
+        self, experiment: Experiment, roots: Iterable[Expression], more: Values
     ) -> list[Expression]:
-        own = {k: x for k, x in self._own[condition].items() if k in self._equations.stored}
+        own = self._first_values(experiment.condition, experiment.t0)
+        own = {k: x for k, x in own.items() if k in self._equations.stored}
+        values = self._common | more | own | self._periods.values(experiment)
         try:
-            return self._equations.at_start(roots, self._common | more | own)
+            return self._equations.at_start(roots, values, number(experiment.t0))
         except ex.Circular as error:
-            raise self.rows[condition].cell("conditionId").mistake(str(error)) from None
+            raise self._table[experiment.condition].cell.mistake(str(error)) from None
 
-    def _setting(self, condition: str, **more: Expression) -> Setting:
+    def _setting(self, experiment: Experiment, **more: Expression) -> Setting:
         equations = self._equations
         stored = [equations.stored[name] for name in equations.states + equations.constants]
-        found, count = self._at_start(condition, stored, more), len(equations.states)
-        return Setting(found[:count] or [ZERO], found[count:])
+        return self._split(self._at_start(experiment, stored, more))
+
+    def _split(self, stored: list[Expression]) -> Setting:
+        count = len(self._equations.states)
+        return Setting(stored[:count] or [ZERO], stored[count:])
 
     def setting(self, experiment: Experiment, place: int) -> Setting:
-        """The start. It reads the steady state before it from `place` on in the input `rest`.
-
-        Species and other variables keep their values from before, unless the condition sets
-        them. Constants are as they would be with nothing before.
-        """
+        """The start. It reads the steady state before it from `place` on in the input `rest`."""
         if experiment.before is None:
-            return self._alone(experiment.condition)
-        equations, before = self._equations, self._alone(experiment.before)
-        kept = dict.fromkeys(
-            x for x in equations.states + equations.species if x in equations.stored
+            return self._alone(experiment)
+        before = self._alone(Experiment(experiment.before))
+        rest = before._replace(y=[ex.entry("rest", place + i) for i in range(len(before.y))])
+        return (self._restarted if self._parameters.version == 1 else self._resumed)(
+            experiment, rest
         )
-        pinned = dict(zip(equations.constants, self._alone(experiment.condition)[1], strict=True))
-        then = {ex.entry("y", i): ex.entry("rest", place + i) for i in range(len(before.y))}
-        then |= _entries(before.constants) | {TIME: ZERO}
-        values = ex.replace(equations.running(map(symbol, kept)), then)
+
+    def _read(self, roots: Iterable[Expression], setting: Setting, t: float) -> list[Expression]:
+        return ex.replace(self._equations.running(roots), _entries(setting) | {TIME: number(t)})
+
+    def _restarted(self, experiment: Experiment, rest: Setting) -> Setting:
+        """Format 1: only species and other variables keep their values from before."""
+        equations, alone = self._equations, self._alone(Experiment(experiment.condition))
+        kept = [
+            x for x in dict.fromkeys(equations.states + equations.species) if x in equations.stored
+        ]
+        pinned = zip(equations.constants, alone.constants, strict=True)
+        carried = zip(kept, self._read(map(symbol, kept), rest, 0), strict=True)
         # An id with no value would be defined as itself.
-        known = {name: x for name, x in pinned.items() if not ex.ids([x])}
-        known |= {name: x for name, x in zip(kept, values, strict=True) if not ex.ids([x])}
-        return self._setting(experiment.condition, **known)
+        return self._setting(
+            experiment, **{k: x for k, x in (*pinned, *carried) if not ex.ids([x])}
+        )
 
-    def output(self, condition: str, name: str) -> Expression:
+    def _resumed(self, experiment: Experiment, rest: Setting) -> Setting:
+        """Format 2: all is kept, and the condition acts as an event of the model would."""
+        equations, t0 = self._equations, experiment.t0
+        names = equations.states + equations.constants
+        stored = dict(zip(names, rest.y[: len(equations.states)] + rest.constants, strict=True))
+        outer = {symbol(k): x for k, x in self._given.items() if k not in self.model.ids}
+        for name, value in self._as_event(experiment.condition).items():
+            if name in stored:
+                is_amount = equations.stored[name] is not symbol(name)
+                value = value * equations.sizes[name] if is_amount else value
+                (stored[name],) = self._read(ex.replace([value], outer), rest, t0)
+        changed = self._split(list(stored.values()))
+        for name, size in equations.sizes.items():
+            if equations.stored.get(name) is symbol(name):
+                old, new = (self._read([size], x, t0)[0] for x in (rest, changed))
+                stored[name] = stored[name] if old is new else stored[name] * old / new
+        for i, event in enumerate(self.model.definitions):
+            if was_true(i) in stored:
+                at_rest = _entries(rest) | {TIME: number(math.inf)}
+                stored[was_true(i)] = ex.as_number(ex.replace([event.trigger], at_rest)[0])
+        return self._split(list((stored | self._periods.values(experiment)).values()))
+
+    def output(self, experiment: Experiment, name: str) -> Expression:
         """The value of a name that is not the model's, or the name itself if it has none."""
-        if name not in self._own[condition]:
-            return self._parameters.values.get(name, symbol(name))
-        value = self._own[condition][name]
-        return self._at_start(condition, [value], {})[0] if value.operation == "id" else value
+        earlier = experiment.before if self._parameters.version > 1 else None
+        for condition in (experiment.condition, earlier):
+            if condition is not None and name in self._own[condition]:
+                value = self._first_values(condition, experiment.t0)[name]
+                return self._at_start(experiment, [value], {})[0] if ex.ids([value]) else value
+        return self._given.get(name, symbol(name))
 
-    def require(self, condition: str, values: Iterable[Expression]) -> None:
+    def require(self, experiment: Experiment, values: Iterable[Expression]) -> None:
         if missing := [name.partition(" ")[0] for name in ex.ids(values)]:
-            raise (
-                self.rows[condition]
-                .cell("conditionId")
-                .mistake(
-                    f"{missing[0]!r} has no value in {condition!r}. Give it one in the model, the "
-                    "condition table or the parameter table."
-                )
+            raise self._table[experiment.condition].cell.mistake(
+                f"{missing[0]!r} has no value in {experiment.description}. Give it one in the "
+                "model, the condition table or the parameter table."
             )
 
-    def complete(self, condition: str, setting: Setting) -> Setting:
+    def complete(self, experiment: Experiment, setting: Setting) -> Setting:
         """`setting` with NaN for the constants that have no value, if no rate needs them."""
-        self.require(condition, self.needed(setting))
-        unknown = {symbol(name): ex.number(math.nan) for name in ex.ids(setting.constants)}
+        self.require(experiment, self.needed(setting))
+        unknown = {symbol(name): number(math.nan) for name in ex.ids(setting.constants)}
         return Setting(setting.y, ex.replace(setting.constants, unknown))
 
     def needed(self, setting: Setting) -> list[Expression]:
         """All of `setting` that the solution depends on."""
-        return setting.y + [setting.constants[i] for i in sorted(self._model.dynamics.reads)]
+        return setting.y + [setting.constants[i] for i in sorted(self.model.dynamics.reads)]
 
     def reads_time(self, setting: Setting) -> bool:
         """Whether a rate depends on time, other than by an input that is set to zero."""
@@ -131,17 +209,13 @@ class Conditions:
             factors = {"multiply": below, "divide": below[:1]}.get(x.operation, [])
             if ZERO in factors:
                 return ZERO
-            return (
-                below[1]
-                if x.operation == "where" and below[1] is below[2]
-                else ex.rebuild(x, below)
-            )
+            is_either = x.operation == "where" and below[1] is below[2]
+            return below[1] if is_either else ex.rebuild(x, below)
 
         rates = self._equations.running(flux.rate for flux in self._equations.fluxes)
-        return TIME in ex.nodes(
-            ex.fold(rates, ex.operands_of, combine, _entries(setting.constants))
-        )
+        known = _entries(setting._replace(y=[]))
+        return TIME in ex.nodes(ex.fold(rates, ex.operands_of, combine, known))
 
 
-def _entries(constants: list[Expression]) -> dict[Expression, Expression]:
-    return {ex.entry("constants", i): x for i, x in enumerate(constants)}
+def _entries(setting: Setting) -> dict[Expression, Expression]:
+    return {ex.entry(k, i): x for k, xs in setting._asdict().items() for i, x in enumerate(xs)}

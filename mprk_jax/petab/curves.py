@@ -25,16 +25,15 @@ def curves(
     times, data = np.array([(x.time, x.value) for x in measurements]).T
     rows, lines = list(measurements), []
     for places in series.values():
-        ts = np.unique(times[places])
-        ts = np.union1d(ts, np.linspace(0, ts[-1], POINTS)) if len(ts) > 1 else ts
+        ts, first = np.unique(times[places]), measurements[places[0]]
+        ts = np.union1d(ts, np.linspace(first.experiment.t0, ts[-1], POINTS)) if len(ts) > 1 else ts
         lines.append((ts, slice(len(rows), len(rows) + len(ts))))
-        rows += [measurements[places[0]]._replace(time=t) for t in ts.tolist()]
+        rows += [first._replace(time=t) for t in ts.tolist()]
     values, widths = predict(rows)
 
     found = []
     for places, (ts, line) in zip(series.values(), lines, strict=True):
-        name, (condition, before) = measurements[places[0]][1:3]
-        label = f"{condition} after {before}" if before else condition
+        name, label = measurements[places[0]].observable, measurements[places[0]].experiment.label
         scale, axis, xs = observables[name].scale, "time", times[places]
         bars = widths[places]
         if scale:

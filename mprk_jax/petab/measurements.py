@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.expression import Expression
 from mprk_jax.formulae.program import Program
-from mprk_jax.petab.conditions import Conditions, Experiment, Setting
+from mprk_jax.petab.conditions import Conditions, Setting
+from mprk_jax.petab.design import Design, Experiment
 from mprk_jax.petab.observables import Observable
 from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.tables import Row
@@ -26,15 +27,14 @@ class Measurement(NamedTuple):
 
 
 def read(
-    row: Row, observables: Mapping[str, Observable], conditions: Conditions, parameters: Parameters
+    row: Row, observables: Mapping[str, Observable], design: Design, parameters: Parameters
 ) -> Measurement:
     name = row.cell("observableId").member(observables, "an id of the observable table")
-    during, before = row.cell("simulationConditionId"), row.cell("preequilibrationConditionId")
-    cells = [during] if before.blank and before.text not in conditions.rows else [during, before]
-    ids = [cell.member(conditions.rows, "an id of the condition table") for cell in cells]
+    experiment = design.experiment_of(row)
     time, value = row.cell("time").number(finite=False), row.cell("measurement").number()
-    if time < 0:
-        raise row.cell("time").mistake(f"the model starts at time 0, but this is {time:g}.")
+    if time < experiment.t0:
+        cause = f"the model starts at time {experiment.t0:g}, but this is {time:g}."
+        raise row.cell("time").mistake(cause)
     if observables[name].scale and value <= 0:
         raise row.cell("measurement").mistake(
             f"{name!r} is compared by its logarithm, so it must be above 0, but is {value:g}."
@@ -49,7 +49,7 @@ def read(
                 f"between them, but the cell has {len(values)}."
             )
         overrides |= dict(zip(placeholders, values, strict=True))
-    return Measurement(row, name, Experiment(*ids), time, value, overrides)
+    return Measurement(row, name, experiment, time, value, overrides)
 
 
 class _Group(NamedTuple):
@@ -74,7 +74,7 @@ class Readout:
             if leaf in x.overrides:
                 return x.overrides[leaf]
             if leaf.operation == "id":
-                return conditions.output(x.experiment.condition, leaf.value)
+                return conditions.output(x.experiment, leaf.value)
             return settings[x.experiment].constants[leaf.value[1]]
 
         places: dict[str, list[int]] = {}
@@ -82,13 +82,13 @@ class Readout:
             places.setdefault(x.observable, []).append(i)
         pool, self._groups = {ex.ZERO: 0}, []
         for name, rows in places.items():
-            formulae = observables[name].formulae
+            formulae = conditions.model.equations.running(observables[name].formulae)
             leaves = [x for x in ex.nodes(formulae) if _is_given(x)]
             given = np.zeros((len(rows), len(leaves)), int)
             for i, j in np.ndindex(given.shape):
                 found = value(leaves[j], measurements[rows[i]])
                 if found not in pool:
-                    conditions.require(measurements[rows[i]].experiment.condition, [found])
+                    conditions.require(measurements[rows[i]].experiment, [found])
                 given[i, j] = pool.setdefault(found, len(pool))
             inputs = {leaf: ex.entry("given", j) for j, leaf in enumerate(leaves)}
             self._groups.append(

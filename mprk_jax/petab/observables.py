@@ -1,7 +1,7 @@
 """The observable table: the formulae of what is measured, and of its noise."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from mprk_jax.formulae import expression as ex
@@ -12,6 +12,8 @@ from mprk_jax.petab.tables import Cell, Row, by_id, suggest
 from mprk_jax.sbml import Model
 
 _COLUMNS = "observableFormula", "noiseFormula"
+_KINDS = "observable", "noise"
+_NOISES = [scale + x for scale in ("", "log-", "log10-") for x in ("normal", "laplace")]
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([1-9]\d{0,3})_(\w+)")
 
 
@@ -19,7 +21,7 @@ class Observable(NamedTuple):
     """What is measured.
 
     Attributes:
-        formulae: its value and the width of its noise, in `t`, `y`, `constants` and other ids.
+        formulae: its value and the width of its noise, in ids.
         placeholders: for each of two columns of the measurement table, the ids that it fills.
     """
 
@@ -30,49 +32,74 @@ class Observable(NamedTuple):
     laplace: bool
 
 
-def read(rows: list[Row], model: Model, names: Collection[str]) -> dict[str, Observable]:
+def read(
+    rows: list[Row],
+    measurements: list[Row],
+    model: Model,
+    names: Collection[str],
+    aliases: Mapping[str, str],
+    version: int,
+) -> dict[str, Observable]:
     """The observables by id. Besides the model's ids, their formulae may read `names`."""
-    table, known = by_id(rows, "observableId"), {*model.ids, *names}
-    parsed = {name: [_parse(row.cell(x)) for x in _COLUMNS] for name, row in table.items()}
+    table, known = by_id(rows, "observableId"), {*model.ids, *names, *aliases}
+    parsed = {name: [row.cell(x).formula() for x in _COLUMNS] for name, row in table.items()}
     meaning = {symbol(name): x for name, x in infix.CONSTANTS.items() if name not in known}
     meaning |= {symbol(name): pair[0] for name, pair in parsed.items() if name not in known}
+    meaning |= {symbol(name): symbol(x) for name, x in aliases.items()}
+    filled = {
+        (row.cell("observableId").text, kind)
+        for row in measurements
+        for kind in _KINDS
+        if not row.cell(f"{kind}Parameters").blank
+    }
     found = {}
     for name, row in table.items():
-        formulae, counts = [], {"observable": 0, "noise": 0}
-        for cell, formula in zip(map(row.cell, _COLUMNS), parsed[name], strict=True):
-            try:
-                (formula,) = ex.expand([formula], meaning)
-            except ex.Circular:
-                raise cell.mistake("the observable is defined in terms of itself.") from None
+        cells = [row.cell(x) for x in _COLUMNS]
+        formulae = [_written_out(*x, meaning) for x in zip(cells, parsed[name], strict=True)]
+        if version == 1:
+            declared = {kind: () if (name, kind) in filled else model.ids for kind in _KINDS}
+            listed = _numbered(name, ex.ids(formulae), declared)
+        else:
+            listed = {x: [y.id() for y in row.cell(f"{x}Placeholders").parts()] for x in _KINDS}
+        own = {symbol(x): symbol(f"{x} placeholder") for xs in listed.values() for x in xs}
+        for cell, formula in zip(cells, formulae, strict=True):
             for other in ex.ids([formula]):
-                match = _PLACEHOLDER.fullmatch(other)
-                if match and match[3] == name and other not in model.ids:
-                    counts[match[1]] = max(counts[match[1]], int(match[2]))
-                elif other not in known:
-                    hint = f" A placeholder here must end in _{name}." if match else ""
-                    raise cell.mistake(
-                        f"{other!r} is in neither the model nor the parameter table."
-                        + (hint or suggest(other, known))
-                    )
-            formulae.append(formula)
-        placeholders = {
-            f"{kind}Parameters": [symbol(f"{kind}Parameter{i + 1}_{name}") for i in range(count)]
-            for kind, count in counts.items()
-        }
-        scale = SCALES[row.cell("observableTransformation").choice(SCALES, "lin")]
-        laplace = row.cell("noiseDistribution").choice(("normal", "laplace"), "normal") != "normal"
-        found[name] = Observable(
-            row, model.equations.running(formulae), placeholders, scale, laplace
-        )
+                if other not in known and symbol(other) not in own:
+                    raise _unknown(cell, other, known, name if version == 1 else None)
+        placeholders = {f"{k}Parameters": [own[symbol(x)] for x in xs] for k, xs in listed.items()}
+        found[name] = Observable(row, ex.replace(formulae, own), placeholders, *_noise(row))
     return found
 
 
-def _parse(cell: Cell) -> Expression:
-    if not cell.text or cell.text.lower() == "nan":
-        raise cell.mistake("a formula or a number is needed, but the cell is empty.")
-    cell.refuse_decimal_comma()
+def _written_out(
+    cell: Cell, formula: Expression, meaning: dict[Expression, Expression]
+) -> Expression:
     try:
-        return infix.parse(cell.text)
-    except ValueError as error:
-        hint = " Has it a decimal comma?" if re.search(r"\d,\d", cell.text) else ""
-        raise cell.mistake(f"{error}{hint}") from None
+        return ex.expand([formula], meaning)[0]
+    except ex.Circular:
+        raise cell.mistake("the observable is defined in terms of itself.") from None
+
+
+def _numbered(
+    name: str, ids: list[str], declared: Mapping[str, Collection[str]]
+) -> dict[str, list[str]]:
+    """The placeholders of format 1, but for those `declared`, which are ordinary ids."""
+    counts = dict.fromkeys(_KINDS, 0)
+    for match in filter(None, map(_PLACEHOLDER.fullmatch, ids)):
+        if match[3] == name and match[0] not in declared[match[1]]:
+            counts[match[1]] = max(counts[match[1]], int(match[2]))
+    return {x: [f"{x}Parameter{i + 1}_{name}" for i in range(n)] for x, n in counts.items()}
+
+
+def _unknown(cell: Cell, name: str, known: Collection[str], ending: str | None) -> ValueError:
+    hint = suggest(name, known)
+    if _PLACEHOLDER.fullmatch(name):
+        hint = f" A placeholder here must {f'end in _{ending}' if ending else 'be listed'}."
+    return cell.mistake(f"{name!r} is in neither the model nor the parameter table.{hint}")
+
+
+def _noise(row: Row) -> tuple[float, bool]:
+    """Its scale, and whether it is Laplace's."""
+    scale, _, family = row.cell("noiseDistribution").choice(_NOISES, "normal").rpartition("-")
+    scale = scale or row.cell("observableTransformation").choice(SCALES, "lin")
+    return SCALES[scale], family == "laplace"

@@ -1,6 +1,5 @@
 """The likelihood and the priors, and their sum as what a fit minimises."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from mprk_jax.fitting.space import Space
 from mprk_jax.petab.densities import log_stretch, on_scale, surprise
 from mprk_jax.petab.measurements import Measurement
 from mprk_jax.petab.observables import Observable
-from mprk_jax.petab.parameters import Parameters
+from mprk_jax.petab.priors import Priors
 
 Rows = Float[Array, " rows"]
 
@@ -41,29 +40,6 @@ class Noise:
         """Minus the log-likelihood."""
         each = surprise(misfits * jnp.exp(-log_widths), self.laplace, corner) + log_widths
         return each.sum() + self._stretch
-
-
-class Priors:
-    """The priors that have a peak. Uniform ones are in the bounds, and add a constant."""
-
-    def __init__(self, parameters: Parameters) -> None:
-        given = {i: x.prior for i, x in enumerate(parameters.estimated.values()) if x.prior}
-        peaked = {i: x for i, x in given.items() if x.family != "uniform"}
-        self.places = np.array(list(peaked), int)
-        self.laplace = np.array([x.family == "laplace" for x in peaked.values()], bool)
-        self._table = np.reshape([x[1:] for x in peaked.values()], (-1, 4)).T
-        widths = [x.second - (x.first if x.family == "uniform" else 0) for x in given.values()]
-        self._constant = sum(map(math.log, widths))
-
-    def scores(self, p: Float[Array, " estimated"]) -> Float[Array, " priors"]:
-        """How many widths each parameter is from its centre."""
-        scales, centres, widths, _ = self._table.astype(p.dtype)
-        return (on_scale(p[self.places], scales) - centres) / widths
-
-    def loss(self, scores: Float[Array, " priors"], corner: float = 0) -> Scalar:
-        scales, centres, widths, stretched = self._table.astype(scores.dtype)
-        stretch = log_stretch(centres + widths * scores, scales * stretched)
-        return (surprise(scores, self.laplace, corner) + stretch).sum() + self._constant
 
 
 class Posterior(AbstractObjective):
@@ -109,14 +85,14 @@ class Posterior(AbstractObjective):
             [
                 inverse**2 / jnp.where(laplace, jnp.maximum(z, CORNER), 1),
                 jnp.where(laplace, (1 + z) / 2, 1 + z**2),
-                1 / jnp.where(self.priors.laplace, jnp.maximum(abs(scores), CORNER), 1),
+                self.priors.curvature(scores, CORNER),
             ]
         )
 
     def weights(self, terms: Terms) -> Terms:
         _, log_widths, scores = self._split(terms)
         of_widths = np.where(self.noise.laplace, 1, 2**0.5).astype(terms.dtype)
-        return jnp.concatenate([jnp.exp(-log_widths), of_widths, jnp.ones_like(scores)])
+        return jnp.concatenate([jnp.exp(-log_widths), of_widths, self.priors.weights(scores)])
 
     def variance(self, loss: Scalar, rank: Array) -> Scalar:
         return jnp.ones_like(loss)

@@ -1,5 +1,6 @@
 """`load`, and the problem that it returns."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -21,14 +22,16 @@ from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space, as_key, count_of
 from mprk_jax.formulae import expression as ex
 from mprk_jax.integrate.status import never_throw
-from mprk_jax.petab import files, measurements, observables
+from mprk_jax.petab import design, files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
 from mprk_jax.petab.curves import curves
 from mprk_jax.petab.measurements import Measurement
 from mprk_jax.petab.parameters import Parameters
-from mprk_jax.petab.posterior import Noise, Posterior, Priors
+from mprk_jax.petab.posterior import Noise, Posterior
+from mprk_jax.petab.priors import Priors
 from mprk_jax.petab.simulation import Options, Simulation
-from mprk_jax.petab.tables import suggest
+from mprk_jax.petab.tables import Row, by_id, suggest
+from mprk_jax.sbml import Model
 
 RTOL, FIT_RTOL = 1e-8, 1e-6
 
@@ -36,10 +39,10 @@ _OPTIONS = ("scheme", "rtol", "atol", "max_dt", "max_steps", "breaks", "throw")
 
 
 def load(source: Any, *, free: Iterable[str] = ()) -> "Problem":
-    """Read a problem in PEtab format version 1.
+    """Read a problem in PEtab format version 1 or 2.
 
     Args:
-        source: the path of its YAML file, or a `petab.v1.Problem`.
+        source: the path of its YAML file, or a `Problem` of `petab.v1` or `petab.v2`.
         free: the species that may be negative.
 
     Raises:
@@ -61,21 +64,32 @@ class Problem:
     """
 
     def __init__(self, source: files.Files) -> None:
-        self.model, self._source = source.model, source
-        self._parameters = parameters = Parameters(source.parameters)
-        names = {*parameters.values, *(name for row in source.conditions for name in row.texts)}
-        self._observables = observables.read(source.observables, self.model, names)
-        outputs = set(ex.ids(y for x in self._observables.values() for y in x.formulae))
-        self._conditions = Conditions(source.conditions, self.model, parameters, outputs)
-        tables = self._observables, self._conditions, parameters
-        self._rows = [measurements.read(row, *tables) for row in source.measurements]
-        self._simulation = self._simulation_of(self._rows)
-        self._noise, self._priors = Noise(self._rows, self._observables), Priors(parameters)
+        self.model, self._source, tables = source.model, source, source.tables
+        self._parameters = parameters = Parameters(tables["parameter"], source.version)
+        aliases, rows = _aliases(tables.get("mapping", []), self.model), tables["measurement"]
+        if source.version == 1:
+            plan = design.wide(tables["condition"], parameters.values)
+        else:
+            first = rows[0].cell("experimentId")
+            plan = design.long(tables["condition"], tables["experiment"], first, aliases)
+        names = {
+            *parameters.values,
+            *(name for x in plan.conditions.values() for name in x.changes),
+        }
+        self._observables = found = observables.read(
+            tables["observable"], rows, self.model, names, aliases, source.version
+        )
+        self._rows = [measurements.read(row, found, plan, parameters) for row in rows]
+        outputs = set(ex.ids(y for x in found.values() for y in x.formulae))
+        experiments = dict.fromkeys(x.experiment for x in self._rows)
+        self._conditions = Conditions(plan, experiments, self.model, parameters, outputs, aliases)
+        self._simulation, self._noise = self._simulation_of(self._rows), Noise(self._rows, found)
+        self._priors = Priors([x.prior for x in parameters.estimated.values()])
         self._predict = eqx.filter_jit(self._simulation.__call__)
         self._likelihood = eqx.filter_jit(self._log_likelihood)
 
-        cells = (x for row in source.conditions + source.measurements for x in row.texts.values())
-        used = {*self.model.ids, *outputs, *(y.strip() for x in cells for y in x.split(";"))}
+        cells = " ".join(x for row in tables["condition"] + rows for x in row.texts.values())
+        used = {*self.model.ids, *aliases, *outputs, *re.findall(r"\w+", cells)}
         for name in parameters.values.keys() - used:
             cause = f"nothing uses {name!r}.{suggest(name, self.model.settable)}"
             warnings.warn(
@@ -160,10 +174,8 @@ class Problem:
             draws = self.sample(starts - 1, key)
             starts = {name: np.r_[space.start[name], x] for name, x in draws.items()}
         options = _completed(options | {"max_steps": max_solver_steps}, FIT_RTOL)
-        objective = Posterior(
-            space, tuple(self.nominal), self._noise, self._priors, options,
-            self._simulation, self._explain, self._curves,
-        )  # fmt: skip
+        parts = self._noise, self._priors, options, self._simulation, self._explain, self._curves
+        objective = Posterior(space, tuple(self.nominal), *parts)
         return minimise(
             objective, space.starts(starts, key), optimizer, max_steps, progress, callback
         )
@@ -206,7 +218,7 @@ class Problem:
 
     def _simulation_of(self, rows: list[Measurement]) -> Simulation:
         count = len(self._parameters.estimated)
-        return Simulation(self.model, self._conditions, self._observables, rows, count)
+        return Simulation(self._conditions, self._observables, rows, count)
 
     def _log_likelihood(self, p: Array, options: Options) -> Scalar:
         values, widths = self._simulation(p, options, forward=False)
@@ -250,6 +262,15 @@ class Problem:
             return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
 
         return curves(self._rows, self._observables, predict)
+
+
+def _aliases(rows: list[Row], model: Model) -> dict[str, str]:
+    """The model's ids by their names in the mapping table. A row without one only annotates."""
+    cells = {name: row.cell("modelEntityId") for name, row in by_id(rows, "petabEntityId").items()}
+    cells = {name: cell for name, cell in cells.items() if not cell.blank and cell.text != name}
+    for name in cells.keys() & model.ids:
+        raise cells[name].mistake(f"{name!r} is itself an id of the model, and so no alias.")
+    return {name: cell.member(model.ids, "an id of the model") for name, cell in cells.items()}
 
 
 def _completed(options: Options, rtol: float) -> dict[str, Any]:

@@ -1,22 +1,25 @@
 """All experiments as one batch: from the estimated parameters to each row's value and noise."""
 
 import functools
+import operator
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.api.steady import steady_state
+from mprk_jax.api.steady import settled
 from mprk_jax.backends.choice import map_unlike
+from mprk_jax.core.types import Scalar, Times
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.status import OverdrawnWarning, SolveError
-from mprk_jax.petab.conditions import Conditions, Experiment, Setting
+from mprk_jax.petab.conditions import Conditions, Setting
+from mprk_jax.petab.design import Experiment
 from mprk_jax.petab.directions import Directions
 from mprk_jax.petab.measurements import Measurement, Readout
 from mprk_jax.petab.observables import Observable
@@ -25,14 +28,24 @@ from mprk_jax.sbml.run import Start
 
 Options = Mapping[str, Any]
 
-HORIZON = 1e6
-"""A model with events or inputs in time is run for this many times the last measurement's time
-before its steady state is sought."""
-
 _NEGATIVE = (
     "The model's own equations take a species below zero. If that is meant, name it in `free` "
     "when you load the problem. `problem.model.simulate` shows which it is."
 )
+
+
+class Resting(NamedTuple):
+    """What is asked of a steady state."""
+
+    watched: Collection[int]
+    """The variables that must come to rest. The others have no bearing on any measurement."""
+    timeless: bool
+
+
+class Member(NamedTuple):
+    start: Start
+    t0: Scalar
+    ts: Times
 
 
 class Batch:
@@ -42,57 +55,54 @@ class Batch:
         self,
         model: Model,
         settings: Mapping[Experiment, Setting],
-        times: Mapping[Experiment, list[float]],
-        rests: bool,
+        goal: Mapping[Experiment, list[float]] | Resting,
     ) -> None:
-        self.experiments, self._model, self._rests = list(settings), model, rests
+        self.experiments, self._model = list(settings), model
+        self._resting = goal if isinstance(goal, Resting) else None
         self._y = Program(x for setting in settings.values() for x in setting.y)
         self._constants = Program(x for setting in settings.values() for x in setting.constants)
-        self.width = max((len(ts) for ts in times.values()), default=0)
-        self._ts = np.array(
-            [[*times[x], *times[x][-1:] * (self.width - len(times[x]))] for x in settings]
-        )
+        times = [[np.inf] if isinstance(goal, Resting) else goal[x] for x in settings]
+        self.width = max(map(len, times))
+        self._ts = np.array([ts + ts[-1:] * (self.width - len(ts)) for ts in times])
 
-    def starts(self, p: Array, rest: Array) -> Start:
-        return Start(*(_by_member(x, len(self._ts), p, rest) for x in (self._y, self._constants)))
+    def _members(self, p: Array, rest: Array) -> Member:
+        start = Start(*(_by_member(x, len(self._ts), p, rest) for x in (self._y, self._constants)))
+        t0 = np.array([x.t0 for x in self.experiments], p.dtype)
+        return Member(start, t0, self._ts.astype(p.dtype))
 
-    def solve(self, start: Start, ts: Any, options: Options) -> Float[Array, "times n"]:
-        model, y, t = self._model, start.y, 0.0
+    def _solve(self, options: Options, member: Member) -> Float[Array, "times n"]:
+        model, (start, t0, ts) = self._model, member
         if not model.equations.states:
-            return jnp.tile(y, (1 if self._rests else self.width, 1))
-        if self.width:
-            run = model.simulate(ts, start=start, **options)
-            ys = jnp.where(run.overdrawn.any(), jnp.nan, run.ys)  # Else it is another model's.
-            if not self._rests:
-                return ys
-            y, t = ys[-1], ts[-1]
+            return jnp.tile(start.y, (self.width, 1))
+        if self._resting is None:
+            run = model.simulate(ts, t0=t0, start=start, **options)
+            return jnp.where(run.overdrawn.any(), jnp.nan, run.ys)  # Else it is another model's.
         options = {k: x for k, x in options.items() if k in ("rtol", "atol", "max_steps", "throw")}
-        rest = steady_state(model.system, y, model.arguments(start.constants), t=t, **options)
+        args, events = model.arguments(start.constants), model.dynamics.events(opened=False)
+        rest = settled(
+            model.system, start.y, args, t=t0, events=events, **self._resting._asdict(), **options
+        )
         return jnp.where(rest.success, rest.y, jnp.nan)[None]
 
     def __call__(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
-        def solve(member: tuple[Start, Array]) -> Array:
-            return self.solve(member[0], member[1], options)
-
-        members = self.starts(p, rest), self._ts.astype(p.dtype)
+        members = self._members(p, rest)
         if len(self._ts) == 1:
-            return solve(jax.tree.map(lambda x: x[0], members))
-        ys = map_unlike(solve, members)
+            return self._solve(options, jax.tree.map(operator.itemgetter(0), members))
+        ys = map_unlike(functools.partial(self._solve, options), members)
         return ys.reshape(-1, ys.shape[-1])
 
     def explain(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
         """As a call, but one experiment at a time, so that an error can name its condition."""
-        starts, found = self.starts(p, rest), []
-        for i, (name, before) in enumerate(self.experiments):
-            start = Start(starts.y[i], starts.constants[i])
+        members, found = self._members(p, rest), []
+        for i, experiment in enumerate(self.experiments):
+            member = jax.tree.map(operator.itemgetter(i), members)
             try:
                 with warnings.catch_warnings(action="error", category=OverdrawnWarning):
-                    found.append(self.solve(start, self._ts[i], {**options, "throw": True}))
+                    found.append(self._solve({**options, "throw": True}, member))
             except (SolveError, ValueError, OverdrawnWarning) as error:
                 cause = _NEGATIVE if isinstance(error, OverdrawnWarning) else error
-                where = f"condition {name!r}" + (f" after {before!r}" if before else "")
-                what = "On the way to the steady state of" if self._rests else "In"
-                raise SolveError(f"{what} {where}: {cause}") from None
+                what = "On the way to the steady state of" if self._resting else "In"
+                raise SolveError(f"{what} {experiment.description}: {cause}") from None
         return jnp.concatenate(found)
 
 
@@ -114,7 +124,6 @@ class Simulation:
 
     def __init__(
         self,
-        model: Model,
         conditions: Conditions,
         observables: Mapping[str, Observable],
         measurements: list[Measurement],
@@ -125,33 +134,46 @@ class Simulation:
             times.setdefault(one.experiment, []).append(one.time)
         times = {x: sorted(set(ts)) for x, ts in times.items()}
         finite = {x: [t for t in ts if t < np.inf] for x, ts in times.items() if ts[0] < np.inf}
-        finite = dict(
-            sorted(finite.items(), key=lambda item: item[1][::-1])
-        )  # Alike, side by side.
+        finite = dict(sorted(finite.items(), key=lambda x: x[1][::-1]))  # Alike, side by side.
         resting = [x for x, ts in times.items() if ts[-1] == np.inf]
-        earlier = list(dict.fromkeys(Experiment(x.before) for x in times if x.before))
+        model = conditions.model
+        earlier = list(dict.fromkeys(Experiment(x.before) for x in times if x.before is not None))
         places = {x.condition: i * len(model.variables) for i, x in enumerate(earlier)}
         given = {
             x: conditions.setting(x, places.get(x.before or "", 0)) for x in [*earlier, *times]
         }
-        settings = {x: conditions.complete(x.condition, setting) for x, setting in given.items()}
-        horizon = HORIZON * max([1, *(ts[-1] for ts in finite.values())])
+        settings = {x: conditions.complete(x, setting) for x, setting in given.items()}
 
-        def at_rest(experiments: list[Experiment]) -> Batch:
-            timed = model.events or any(conditions.reads_time(settings[x]) for x in experiments)
-            ts = {x: [horizon] if timed else [] for x in experiments}
-            return Batch(model, {x: settings[x] for x in experiments}, ts, True)
+        def seen(rows: list[Measurement]) -> set[int]:
+            formulae = (y for x in {x.observable for x in rows} for y in observables[x].formulae)
+            return model.dynamics.influencing(model.equations.running(formulae))
 
-        self._before = at_rest(earlier) if earlier else None
-        self._batches = (
-            [Batch(model, {x: settings[x] for x in finite}, finite, False)] if finite else []
-        )
+        def at_rest(experiments: list[Experiment], watched: set[int]) -> Batch:
+            timed = any(conditions.reads_time(settings[x]) for x in experiments)
+            goal = Resting(sorted(watched), not timed and not model.definitions)
+            return Batch(model, {x: settings[x] for x in experiments}, goal)
+
+        self._before = None
+        if earlier:
+            used = [x.y[i] for x in settings.values() for i in seen(measurements)]
+            used += [y for x in settings.values() for y in x.constants]
+            read = {
+                x.value[1] % len(model.variables) for x in _inputs(used) if x.value[0] == "rest"
+            }
+            self._before = at_rest(
+                earlier, model.dynamics.influencing([ex.entry("y", i) for i in read])
+            )
+        self._batches = [Batch(model, {x: settings[x] for x in finite}, finite)] if finite else []
         width = self._batches[0].width if finite else 0
         slots = {
             (x, t): i * width + j for i, x in enumerate(finite) for j, t in enumerate(finite[x])
         }
         slots |= {(x, np.inf): len(finite) * width + i for i, x in enumerate(resting)}
-        self._batches += [at_rest(resting)] if resting else []
+        self._batches += (
+            [at_rest(resting, seen([x for x in measurements if x.time == np.inf]))]
+            if resting
+            else []
+        )
         self._slots, outputs = np.array(list(slots.values())), {x: i for i, x in enumerate(slots)}
         self._places = np.array([outputs[x.experiment, x.time] for x in measurements])
         self._readout = Readout(measurements, observables, conditions, given)
@@ -160,7 +182,7 @@ class Simulation:
         for x, row in needs.items():
             inputs = _inputs(conditions.needed(settings[x]))
             row[[y.value[1] for y in inputs if y.value[0] == "p"]] = True
-            row |= needs[Experiment(x.before)] if x.before else False
+            row |= needs[Experiment(x.before)] if x.before is not None else False
         self.directions = Directions(np.array([needs[x] for x, _ in slots]))
 
     def _states(self, p: Array, options: Options, run: Any) -> Float[Array, "outputs n"]:

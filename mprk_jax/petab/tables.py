@@ -1,6 +1,5 @@
 """A PEtab table as it was saved, in cells that know their file, row and column."""
 
-import codecs
 import csv
 import difflib
 import io
@@ -10,17 +9,14 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from mprk_jax.formulae import expression as ex
+from mprk_jax.formulae import infix
+from mprk_jax.formulae.expression import Expression, symbol
+
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _COMMA = re.compile(r"[+-]?[\d.]*,[\d,.]+(e[+-]?\d+)?", re.IGNORECASE)
 _ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _BLANK = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {0x2212: "-", 0xA0: " "}
 
 
 class Columns(NamedTuple):
@@ -63,6 +59,20 @@ class Cell(NamedTuple):
         if finite and math.isinf(float(self.text)):
             raise self.mistake(f"the number must be finite, but is {self.text}.")
         return float(self.text)
+
+    def number_or_id(self) -> Expression:
+        self.refuse_decimal_comma()
+        return ex.number(self.text) if self.is_number else symbol(self.text)
+
+    def formula(self) -> Expression:
+        if not self.text or self.text.lower() == "nan":
+            raise self.mistake("a formula or a number is needed, but the cell is empty.")
+        self.refuse_decimal_comma()
+        try:
+            return infix.parse(self.text)
+        except ValueError as error:
+            hint = " Has it a decimal comma?" if re.search(r"\d,\d", self.text) else ""
+            raise self.mistake(f"{error}{hint}") from None
 
     def id(self) -> str:
         if not _ID.fullmatch(self.text):
@@ -123,22 +133,6 @@ def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
     return found
 
 
-def decode(data: bytes, file: str) -> str:
-    """The text of a file. Ids and numbers are ASCII, so a wrong code page can spoil only a name."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{file} is a workbook or an archive. Save it as plain text.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"{file} begins as {encoding}, but is damaged or cut short.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    return text.translate(_INVISIBLE)
-
-
 def parse(text: str, file: str, columns: Columns) -> list[Row]:
     """The rows below the header, whose delimiter may be a tab, a semicolon or a comma."""
     lines = io.StringIO(text, newline=None).readlines()
@@ -197,7 +191,8 @@ def _records(
 
 def _names(header: Sequence[str], place: str, columns: Columns) -> list[str]:
     standard = {_plain(name): name for name in (*columns.required, *columns.optional)}
-    names = [standard.get(_plain(name), name) for name in header]
+    respelled = {key: name for key, name in standard.items() if name not in header}
+    names = [respelled.get(_plain(name), name) for name in header]
     for i, name in enumerate(names):
         if name and name in names[:i]:
             raise ValueError(f"{place}, has the column {name} twice.")

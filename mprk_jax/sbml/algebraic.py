@@ -8,6 +8,7 @@ Newton's method takes it the rest of the way.
 import graphlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import libsbml
 import numpy as np
@@ -32,14 +33,17 @@ def unknown(name: str) -> Expression:
     return symbol(f"{name} unknown")
 
 
-def match(
-    rules: Mapping[libsbml.Rule, Expression], candidates: Mapping[str, int]
-) -> dict[str, libsbml.Rule]:
+class Rule(NamedTuple):
+    element: libsbml.Rule
+    residual: Expression
+
+
+def match(rules: Sequence[Rule], candidates: Mapping[str, int]) -> dict[str, Rule]:
     """The id that each rule determines. Of the `candidates`, those of low rank are preferred."""
     names = list(candidates)
     costs = [
         [1 + candidates[name] if name in ids else 0 for name in names]
-        for ids in (set(ex.ids([formula])) for formula in rules.values())
+        for ids in (set(ex.ids([rule.residual])) for rule in rules)
     ]
     try:
         graph = scipy.sparse.csr_array(np.reshape(costs, (len(rules), -1)))
@@ -48,8 +52,8 @@ def match(
         rows = columns = ()
     if len(rows) < len(rules):
         feature = "an algebraic rule that has no unknown of its own, or is of an index above 1"
-        raise unsupported(feature, next(iter(rules)))
-    return {names[j]: list(rules)[i] for i, j in zip(rows, columns, strict=True)}
+        raise unsupported(feature, rules[0].element)
+    return {names[j]: rules[i] for i, j in zip(rows, columns, strict=True)}
 
 
 class Block:
@@ -94,15 +98,14 @@ class Block:
         return self._at(self.unknowns, derivatives(self.residuals, rates))
 
 
-def blocks(
-    residuals: Mapping[str, Expression], rules: Mapping[str, libsbml.Rule]
-) -> Iterator[Block]:
+def blocks(rules: Mapping[str, Rule], formulae: dict[Expression, Expression]) -> Iterator[Block]:
     """Each comes after those whose unknowns it reads."""
-    names = list(residuals)
+    names, written = list(rules), ex.expand((x.residual for x in rules.values()), formulae)
+    residuals = dict(zip(names, written, strict=True))
     reads = [set(ex.nodes([residuals[name]])) for name in names]
     links = np.array([[unknown(other) in read for other in names] for read in reads])
     count, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
     earlier = {k: set(labels[links[labels == k].any(axis=0)]) - {k} for k in range(count)}
     for label in graphlib.TopologicalSorter(earlier).static_order():
         members = [name for name, own in zip(names, labels, strict=True) if own == label]
-        yield Block(members, [residuals[name] for name in members], rules[members[0]])
+        yield Block(members, [residuals[name] for name in members], rules[members[0]].element)

@@ -20,6 +20,7 @@ from mprk_jax.sbml.events import Definition, variables_in
 from mprk_jax.sbml.schedule import Args, Schedule
 from mprk_jax.systems import flow
 from mprk_jax.systems.network import ReactionNetwork
+from mprk_jax.systems.parser import Reaction, Reactions, Side
 
 PLACEHOLDER = "(none)"
 """The one variable, always 0, of a model in which nothing changes. A system needs one."""
@@ -31,7 +32,7 @@ Check = Callable[[Species, PyTree], None]
 class _Network(ReactionNetwork):
     check: Check = eqx.field(static=True, repr=False)
 
-    def __init__(self, check: Check, reactions: list[str], **options: PyTree) -> None:
+    def __init__(self, check: Check, reactions: Reactions, **options: PyTree) -> None:
         super().__init__(reactions, signed=True, **options)
         self.check = check
 
@@ -77,7 +78,7 @@ class Dynamics:
         if (every := self.free.union(free)) not in self._systems:
             self._systems[every] = _Network(
                 self._check,
-                list(map(_as_line, self._changes)),
+                Reactions(map(_as_reaction, self._changes)),
                 rates=self._with_args(self._all_rates),
                 species=self.variables,
                 free=[x for x in self.variables if x in every],
@@ -126,9 +127,8 @@ def _never(t: Scalar, y: Species, args: Args) -> Scalar:
     return -jnp.ones_like(t)
 
 
-def _as_line(changes: dict[str, float]) -> str:
-    def side(sign: int) -> str:
-        counts = {name: Fraction(repr(sign * float(x))) for name, x in changes.items()}
-        return " + ".join(f"{count} {name}" for name, count in counts.items() if count > 0)
+def _as_reaction(changes: dict[str, float]) -> Reaction:
+    def side(sign: int) -> Side:
+        return {name: Fraction(repr(abs(float(x)))) for name, x in changes.items() if sign * x > 0}
 
-    return f"{side(-1)} -> {side(1)}"
+    return Reaction(side(-1), side(1))

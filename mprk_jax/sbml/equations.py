@@ -10,7 +10,7 @@ import libsbml
 
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.expression import ONE, TIME, ZERO, Expression, number, symbol
-from mprk_jax.sbml.algebraic import FIRST_ITERATIONS, ITERATIONS, blocks, match, unknown
+from mprk_jax.sbml.algebraic import FIRST_ITERATIONS, ITERATIONS, Rule, blocks, match, unknown
 from mprk_jax.sbml.errors import Unsupported, describe, unsupported
 from mprk_jax.sbml.functions import Functions
 from mprk_jax.sbml.mathml import rate_of, translate
@@ -31,6 +31,16 @@ class Flux(NamedTuple):
     changes: dict[str, float]
 
 
+class Added(NamedTuple):
+    """Parameters beyond the file's, with a value or none, and ids that are set as it runs."""
+
+    parameters: tuple[tuple[str, Expression | None], ...]
+    jumping: tuple[str, ...]
+
+
+NOTHING = Added((), ())
+
+
 class Equations:
     """The ids of a model as expressions in one another.
 
@@ -44,7 +54,7 @@ class Equations:
         sizes: for each species that formulae see as a concentration, its compartment's size.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, added: Added = NOTHING) -> None:
         _refuse_unsupported(model)
         self.stored: dict[str, Expression] = {}
         self.formulae: dict[Expression, Expression] = {}
@@ -72,8 +82,8 @@ class Equations:
             x.getVariable()
             for event in model.getListOfEvents()
             for x in with_math(event.getListOfEventAssignments())
-        }
-        algebraic = {x: self.math(x) for x in rules if x.isAlgebraic()}
+        }.union(added.jumping)
+        algebraic = [Rule(x, self.math(x)) for x in rules if x.isAlgebraic()]
         open_ids = _open_ids(model, quantities, {*self._rates, *assigned}, jumping)
         solved = match(algebraic, open_ids) if algebraic else {}
         guesses = {name: starts.pop(name, None) or _guess(model, name) for name in solved}
@@ -91,6 +101,9 @@ class Equations:
             self._add_species(x, model.getCompartment(x.getCompartment()))
         for x in quantities:
             self._add_quantity(x)
+        for name, start in added.parameters:
+            self.ids[name], self.stored[name] = None, symbol(name)
+            self.initial |= {} if start is None else {symbol(name): start}
         for name, value in starts.items():
             self.initial |= self.starting_at(name, value)
 
@@ -98,9 +111,7 @@ class Equations:
         self.fluxes += [Flux(rate, {name: 1.0}) for name, rate in self._rates.items()]
         slopes = self._add_derivatives()
         try:
-            self._add_algebraic(
-                {k: algebraic[x] for k, x in solved.items()}, solved, guesses, slopes
-            )
+            self._add_algebraic(solved, guesses, slopes)
         except ex.Circular as error:
             raise ValueError(str(error)) from None
         changing = jumping.union(*(flux.changes for flux in self.fluxes))
@@ -117,7 +128,7 @@ class Equations:
         except ex.Circular as error:
             if solved.keys() & error.ids:
                 feature = "an algebraic rule whose unknown is needed for the start that it reads"
-                raise unsupported(feature, next(iter(algebraic))) from None
+                raise unsupported(feature, algebraic[0].element) from None
             setters = (model.getRule, model.getInitialAssignment, model.getReaction)
             found = (x for name in error.ids for get in setters if (x := get(name)) is not None)
             raise ValueError(f"{error} See the {describe(next(found))}.") from None
@@ -244,15 +255,13 @@ class Equations:
 
     def _add_algebraic(
         self,
-        formulae: dict[str, Expression],
-        rules: dict[str, libsbml.Rule],
+        rules: dict[str, Rule],
         guesses: dict[str, Expression],
         slopes: dict[Expression, Expression],
     ) -> None:
         if not rules:
             return
-        residuals = dict(zip(formulae, ex.expand(formulae.values(), self.formulae), strict=True))
-        for block in blocks(residuals, rules):
+        for block in blocks(rules, self.formulae):
             if block.is_linear:
                 values = block.solution()
             else:

@@ -1,6 +1,7 @@
 """The events of a model, as formulae."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,10 +21,12 @@ class Definition(NamedTuple):
     priority: Expression | None
     assignments: dict[int, Expression]
     """By the place in the state, the new value as formulae see it."""
-    starts_true: bool
+    starts_true: Expression
     persistent: bool
     latched: bool
     """Whether the values are those from when it was triggered."""
+    overrules: bool = False
+    """Whether it acts before any other trigger is looked at."""
 
     @property
     def reads(self) -> set[int]:
@@ -36,18 +39,45 @@ class Definition(NamedTuple):
         return any(a.assignments.keys() & (b.reads | b.assignments.keys()) for a, b in pairs)
 
 
+class Intervention(NamedTuple):
+    """An event from outside the file. Ids that the file lacks become parameters with no value."""
+
+    trigger: Expression
+    assignments: dict[str, Expression]
+
+    @property
+    def ids(self) -> list[str]:
+        return [*self.assignments, *ex.ids([self.trigger, *self.assignments.values()])]
+
+    def definition(self, equations: Equations) -> Definition:
+        trigger, *values = equations.running([self.trigger, *self.assignments.values()])
+        assignments = dict(zip(map(equations.states.index, self.assignments), values, strict=True))
+        first = ex.number(math.inf)
+        return Definition(trigger, ZERO, first, assignments, ex.FALSE, True, True, overrules=True)
+
+
+def was_true(place: int) -> str:
+    """The id that, if the model has it, is an event's trigger as it was before the start."""
+    return f"(trigger{place})"
+
+
 def variables_in(roots: list[Expression]) -> set[int]:
     return {x.value[1] for x in ex.nodes(roots) if x.operation == "input" and x.value[0] == "y"}
 
 
 def read_events(model: libsbml.Model, equations: Equations) -> list[Definition]:
     """The events that can change something."""
-    found = dict(_definitions(model, equations))
-    for (_, a), (event, b) in itertools.combinations(found.items(), 2):
+    found = list(_definitions(model, equations))
+    for (_, a), (event, b) in itertools.combinations(found, 2):
         together = a[:3] == b[:3] and a.priority is not None
         if together and a.clashes_with(b):
             raise unsupported("random event order, as between events of equal priority", event)
-    return list(found.values())
+    return [
+        x._replace(starts_true=equations.running([ex.symbol(was_true(i))])[0])
+        if was_true(i) in equations.ids
+        else x
+        for i, (_, x) in enumerate(found)
+    ]
 
 
 def _definitions(
@@ -70,7 +100,7 @@ def _definitions(
                 delay=formula(event.getDelay()) or ZERO,
                 priority=formula(event.getPriority()),
                 assignments=assignments,
-                starts_true=is_old or trigger.getInitialValue(),
+                starts_true=ex.number(is_old or trigger.getInitialValue()),
                 persistent=is_old or trigger.getPersistent(),
                 latched=event.getUseValuesFromTriggerTime(),
             )

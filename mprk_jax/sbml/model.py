@@ -24,9 +24,9 @@ from mprk_jax.formulae.program import Program
 from mprk_jax.integrate.events import Event
 from mprk_jax.sbml import document, text
 from mprk_jax.sbml.dynamics import Dynamics
-from mprk_jax.sbml.equations import Equations
+from mprk_jax.sbml.equations import NOTHING, Added, Equations
 from mprk_jax.sbml.errors import check_id
-from mprk_jax.sbml.events import read_events
+from mprk_jax.sbml.events import Intervention, read_events, was_true
 from mprk_jax.sbml.results import Rest, Run
 from mprk_jax.sbml.run import Start, come_to_rest, simulate
 from mprk_jax.schemes.base import AbstractScheme
@@ -72,16 +72,25 @@ class Model:
         free: the variables that may be negative.
     """
 
-    def __init__(self, source: str, path: Path | None, free: Iterable[str]) -> None:
+    def __init__(
+        self,
+        source: str,
+        path: Path | None,
+        free: Iterable[str],
+        added: Added = NOTHING,
+        intervention: Intervention | None = None,
+    ) -> None:
         owner = document.parse(source, path)  # The model is freed with it.
         model = owner.getModel()
-        self.equations = equations = Equations(model)
+        self.equations = equations = Equations(model, added)
         chosen = [free] if isinstance(free, str) else list(free)
         for name in chosen:
             check_id(name, "`free`", equations.species, "a species")
         self._made_from = source, path, chosen
         self.free = frozenset(chosen).union(_signed(equations)) & set(equations.states)
-        events = read_events(model, equations)
+        self.definitions = events = read_events(model, equations)
+        if intervention is not None and intervention.assignments:
+            events.append(intervention.definition(equations))
         self.dynamics = Dynamics(
             equations, events, self.free, lambda x: self.start(x).constants, self._check_overrides
         )
@@ -92,6 +101,13 @@ class Model:
         self.variables = self.dynamics.variables
         self._starter = functools.lru_cache(64)(self._plan_start)
         self.reader = functools.cache(lambda *xs: Program(equations.running(xs)))
+
+    def with_intervention(self, intervention: Intervention) -> "Model":
+        """With one more event, and with ids that say how its own triggers stood at the start."""
+        new = dict.fromkeys(name for name in intervention.ids if name not in self.ids)
+        new |= {was_true(i): ex.as_number(x.starts_true) for i, x in enumerate(self.definitions)}
+        added = Added(tuple(new.items()), tuple(intervention.assignments))
+        return Model(*self._made_from, added, intervention)
 
     def __reduce__(self) -> Any:
         return Model, self._made_from

@@ -81,6 +81,7 @@ class Schedule:
         )
         met = {test: apply(test.operation, ex.entry("met", i), ONE) for i, test in enumerate(tests)}
         self._triggers = program(ex.replace([x.trigger for x in events], met))
+        self._starts_true = program([x.starts_true for x in events])
         self._delays = program([x.delay for x in events])
         self._priorities = program([x.priority or number(-np.inf) for x in events])
         self._width = max(len(x.assignments) for x in events)
@@ -107,7 +108,7 @@ class Schedule:
     def first_memory(self, opened: bool, t: Scalar, y: Species, args: Args) -> Memory:
         """If the events at the start have `opened` the run already, only delayed ones are left."""
         gaps, zero = _read(self._gaps, t, y, args), jnp.zeros_like(t)
-        was = jnp.asarray(self._flags("starts_true"))
+        was = _read(self._starts_true, t, y, args) != 0
         if opened:
             was |= self._holds(t, y, args, gaps == 0) & ~self._delayed
         places = jnp.zeros(self._places, t.dtype)
@@ -121,7 +122,7 @@ class Schedule:
         """Whether some event is triggered at the start."""
         inputs = {"t": np.asarray(t), "y": y, "args": args}
         now = self._triggers(met=self._gaps(**inputs) == 0, **inputs) != 0
-        return bool(np.any(now & ~self._flags("starts_true")))
+        return bool(np.any(now & (self._starts_true(**inputs) == 0)))
 
     def _holds(self, t: Scalar, y: Species, args: Args, met: Array) -> Bool[Array, " events"]:
         return self._triggers(t=t, y=y, args=args, met=met.astype(y.dtype)) != 0
@@ -143,6 +144,8 @@ class Schedule:
     def act(self, t: Scalar, y: Species, args: Args, memory: Memory) -> tuple[Species, Memory]:
         queue = self._unpacked(memory)
         now, _, meeting = self._look(t, y, args, queue)
+        if (overrules := self._flags("overrules")).any():
+            now = jnp.where(jnp.any(now & overrules) & ~overrules, queue.was > 0, now)
         values = _read(self._values, t, y, args).reshape(-1, self._width)
         queue = self._noted(queue, now, t + _read(self._delays, t, y, args), values, t)
 

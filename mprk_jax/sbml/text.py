@@ -8,19 +8,12 @@ import zlib
 from pathlib import Path
 from xml.parsers import expat
 
-from mprk_jax.files import access
+from mprk_jax.files import access, documents
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 1_000
 MAX_OPERANDS = 10_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _WHOLE = r"\s*[-+]?\d+\s*"
 _REAL = r"\s*[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)\s*"
 _NUMBER = re.compile(
@@ -61,9 +54,7 @@ def decode(data: bytes) -> str:
     for mark, kind in _OTHER_FILES.items():
         if data.startswith(mark):
             raise ValueError(f"This is {kind}, not SBML.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    encoding = "utf-8" if data.startswith(codecs.BOM_UTF8) else documents.encoding_of(data)
     if encoding is None:
         declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.:-]+)", data)
         encoding = declared[1].decode() if declared else "utf-8"

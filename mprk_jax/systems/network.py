@@ -24,7 +24,7 @@ from mprk_jax.systems.base import (
 from mprk_jax.systems.graph import SparseGraph
 from mprk_jax.systems.laws import AbstractRateLaw, MassAction, Orders
 from mprk_jax.systems.names import as_free, as_names
-from mprk_jax.systems.parser import Side, parse
+from mprk_jax.systems.parser import Reactions, Side, parse
 
 Changes = tuple[tuple[tuple[int, Fraction], ...], ...]
 """For each reaction, the `(species, net coefficient)` of what it changes."""
@@ -74,7 +74,7 @@ class ReactionNetwork(AbstractSystem):
 
     def __init__(
         self,
-        reactions: str | Iterable[str],
+        reactions: str | Iterable[str] | Reactions,
         *,
         species: Iterable[str] | None = None,
         rates: RateFunction | None = None,

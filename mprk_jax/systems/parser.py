@@ -24,8 +24,14 @@ _ANION = re.compile(rf"({_NAME.pattern})-(?![->\w])")
 _NOTHING = ("", "0", "∅", "Ø")
 
 
-def parse(reactions: str | Iterable[str]) -> list[Reaction]:
+class Reactions(tuple[Reaction, ...]):
+    """Reactions that a reader of files has put together, and that need no parsing."""
+
+
+def parse(reactions: str | Iterable[str] | Reactions) -> list[Reaction]:
     """Parse a multi-line string, or a list of lines. A reversible line gives two."""
+    if isinstance(reactions, Reactions):
+        return list(reactions)
     blocks = [reactions] if isinstance(reactions, str) else reactions
     if not isinstance(blocks, Iterable):
         raise TypeError(f"`reactions` must be a string or strings, but is {reactions!r}.")

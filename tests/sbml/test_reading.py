@@ -67,8 +67,10 @@ ENTITY = TEXT.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY e SYSTEM "e.txt">]>\n<s
 @each(
     case={
         "empty": (b"", "empty"),
-        "not xml": (b"time,A\n0,1\n", "Line 1 is not valid XML"),
-        "not sbml": ("\n\n<html></html>", "Line 3 begins <html>"),
+        "not xml": (b"time,A\n0,1\n", "plain text, not SBML"),
+        "broken xml": (b"<sbml <", "Line 1 is not valid XML"),
+        "not sbml": ("\n\n<svg></svg>", "Line 3 begins <svg>"),
+        "web page": ("<!DOCTYPE html>\n<html><p>Not found<br></html>", "HTML"),
         "cut short": ("\n".join(TEXT.split("\n")[:7]), "cut short at line 7"),
         "cut gzip": (gzip.compress(TEXT.encode())[:-30], "cut short"),
         "undeclared latin-1": (TEXT.encode("latin-1"), "Line 3 is not valid UTF-8"),
@@ -121,15 +123,13 @@ LAWLESS = f.tag("reaction", id="open", reversible=False)
 
 @each(
     case={
-        "algebraic": (f.decay(f.tag("algebraicRule", f.math("A - 1"), id="z")), "algebraic.*'z'"),
+        "index 2": (f.decay(f.tag("algebraicRule", f.math("A - 1"), id="z")), "algebraic.*'z'"),
         "delay": (with_rate("delay(x, 1)"), "`delay`.*'x'"),
         "fast": (f.decay(f.reaction("z", "B ->", "B", fast=True), level=2), "fast reaction.*'z'"),
-        "late": (f.decay(f.event("z", "A < 1", f.tag("delay", f.math("1")), A="1")), "delay.*'z'"),
-        "priority": (
-            f.decay(f.event("z", "A < 1", f.tag("priority", f.math("1")), A="1")),
-            "priority.*'z'",
+        "random order": (
+            f.decay(*(f.event(x, "A < 1", f.tag("priority", f.math("1")), A="B") for x in "yz")),
+            "random event order.*'z'",
         ),
-        "equality": (f.decay(f.event("z", "A == 1", B="0")), "== or !=.*'z'"),
         "flux balance": (f.decay(LAWLESS, header=FBC), "flux balance.*'open'"),
         "package": (f.decay(header=QUAL), "package qual"),
     }

@@ -157,7 +157,7 @@ def test_events_at_one_time(when):
 
 def test_events_that_set_one_another_off_for_ever():
     events = f.event("down", "x > 0", x="-1"), f.event("up", "x < 0", x="1")
-    with pytest.raises(ValueError, match="set one another off"):
+    with pytest.raises(mj.SolveError, match="pile up without end at t = 0"):
         sbml.load(f.sbml(f.variable("x", 1), *events)).simulate(TS)
 
 
