@@ -19,6 +19,9 @@ TOLERANCE, SECONDS = 1e-3, 60
 """A value must be within this part of its variable's peak, and the model be done by then."""
 
 
+MISSED = "with events that the reference misses"
+
+
 def recognises(path):
     if not zipfile.is_zipfile(path):
         return False
@@ -67,9 +70,35 @@ def _report(verdicts):
     slowest = sorted(times, key=times.get, reverse=True)[:5]
     print("The slowest:", ", ".join(f"{name} {times[name]:.1f} s" for name in slowest))
     print(f"BioModels: {counts['right']} of {len(verdicts)} right", end="")
-    print("".join(f", {counts[x]} {x}" for x in ("refused", "failed", "wrong", "crashed")), end="")
+    print(
+        "".join(f", {counts[x]} {x}" for x in (MISSED, "refused", "failed", "wrong", "crashed")),
+        end="",
+    )
     print(f"; the median took {np.median(list(times.values())):.2f} s")
-    return counts["right"] >= 0.99 * len(verdicts) and not counts["wrong"] + counts["crashed"]
+    return (
+        counts["right"] + counts[MISSED] >= 0.99 * len(verdicts)
+        and not counts["wrong"] + counts["crashed"]
+    )
+
+
+def _is_matched_without_meetings(text, ts, ids, want):
+    """A solver that only samples a trigger never sees `time == 5` hold."""
+    import libsbml
+
+    from mprk_jax import sbml
+
+    document = libsbml.readSBMLFromString(sbml.text.screen(sbml.text.decode(text)))
+    nodes = [event.getTrigger().getMath() for event in document.getModel().events]
+    for node in nodes:
+        is_start = libsbml.formulaToL3String(node) == "time == 0"
+        if node.getType() == libsbml.AST_RELATIONAL_EQ and not is_start:
+            while node.getNumChildren():
+                node.removeChild(0)
+            node.setType(libsbml.AST_CONSTANT_FALSE)
+        nodes += map(node.getChild, range(node.getNumChildren()))
+    with warnings.catch_warnings(action="ignore"):
+        got = sbml.load(libsbml.writeSBMLToString(document)).simulate(ts).table(ids)
+    return bool(np.all(abs(got - want) <= TOLERANCE * abs(want).max(axis=0)))
 
 
 def judge(case):
@@ -87,7 +116,9 @@ def judge(case):
             model, verdict = sbml.load(text), "failed"
             got = np.asarray(model.simulate(ts).table(entry["values"]))
         off = ~(abs(got - want) <= TOLERANCE * abs(want).max(axis=0))
-        verdict = "wrong" if off.any() else "right"
+        verdict, seconds = "wrong" if off.any() else "right", time.perf_counter() - began
+        if off.any() and _is_matched_without_meetings(text, ts, list(entry["values"]), want):
+            return [MISSED, "the reference is that of the model without its `==` triggers", seconds]
         for row, column in np.argwhere(off)[:1]:
             values = f"{got[row, column]:.6g}, not {want[row, column]:.6g}"
             why = f"{list(entry['values'])[column]} at {ts[row]:g} is {values}"

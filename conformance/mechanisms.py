@@ -37,7 +37,9 @@ def unpacked(path):
 
 
 def load(case):
-    return mj.chemistry.load(case["file"], functions=dict.fromkeys(case.get("functions", ()), lambda x: x))
+    return mj.chemistry.load(
+        case["file"], functions=dict.fromkeys(case.get("functions", ()), lambda x: x)
+    )
 
 
 def run(path):
@@ -55,7 +57,10 @@ def _judge(name, case):
     got = np.asarray(solution.ys)[:, [mechanism.species.index(x) for x in case["values"]]]
     seconds, want = time.perf_counter() - began, np.array(list(case["values"].values())).T
     error = abs(got[want > case["floor"]] / want[want > case["floor"]] - 1).max()
-    passed = (len(mechanism.species), len(mechanism.reactions)) == (case["species"], case["reactions"])
+    passed = (len(mechanism.species), len(mechanism.reactions)) == (
+        case["species"],
+        case["reactions"],
+    )
     if "rate_constants" in case:
         constants = mechanism.rate_constants(case["rate_time"], case["inputs"])
         passed &= np.allclose(constants, case["rate_constants"], RATE_TOLERANCE, 0)

@@ -1,6 +1,7 @@
 """The demonstration: `python -m mprk_jax [picture.png]`."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import mprk_jax as mj
 from mprk_jax import problems
 from mprk_jax.analysis import reference_solution
 from mprk_jax.core.optional import import_extra
+from mprk_jax.files import access
 
 
 def report(name: str, error: float, ys: Any) -> None:
@@ -65,7 +67,8 @@ def draw(path: str, curves: dict[str, Any], stiff: mj.Solution, batch: mj.Soluti
     stiff.plot(ax=middle, logx=True, logy=True)
     middle.set(title="Robertson, MPRosenbrock", xlim=(1e-6, 1e11), ylim=(1e-14, 3))
     batch.plot(ax=right).set(title="NPZD, 8 of 1,024 runs")
-    figure.savefig(path, dpi=90)
+    with access.replacing(Path(path)) as draft:
+        figure.savefig(draft, dpi=90)
     print(f"Saved {path}")
 
 

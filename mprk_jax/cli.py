@@ -5,6 +5,8 @@ import contextlib
 import importlib
 import math
 import os
+import re
+import signal
 import sys
 import threading
 import time
@@ -14,11 +16,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-import numpy as np
 from jax import __version_info__
 
+from mprk_jax import simulation
 from mprk_jax.core.optional import import_extra
-from mprk_jax.files import access, tables
+from mprk_jax.files import access
+from mprk_jax.fitting.space import MAX_SEED, MAX_STARTS
+
+MAX_POINTS = 1_000_000
 
 PATIENCE = 1.0
 """The seconds of work after which a terminal is shown its progress."""
@@ -28,11 +33,14 @@ _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thresh
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    parser = _parser()
+    arguments = parser.parse_args(_with_signs_attached(sys.argv[1:] if argv is None else argv))
+    if getattr(arguments, "to", None) is not None and arguments.to <= arguments.t0:
+        parser.error(f"argument --to: must be after the start, {arguments.t0:g}")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            with access.reserved(_outputs(arguments)):
+            with access.reserved(_outputs(arguments)), _interrupted_by_sigterm():
                 _check_picture(arguments.plot)
                 _configure_jax()
                 return arguments.run(arguments) or 0
@@ -50,35 +58,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _simulate(arguments: argparse.Namespace) -> None:
-    sbml = importlib.import_module("mprk_jax.sbml")
-    from mprk_jax.sbml.errors import check_id
-
-    with _progress("Reading the model"):
-        model = sbml.load(arguments.model, free=arguments.free)
-    ids = arguments.show or model.outputs
-    for name in ids:
-        check_id(name, "--show", model.ids, "an id of the model")
-    ts = np.linspace(0, arguments.to, arguments.points)
-    options = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_steps")}
-    with _progress(f"Compiling and solving for {len(model.variables)} variables"):
-        run = model.simulate(ts, dict(arguments.set), **options)
-        values = np.asarray(run.table(ids))
-
-    header = [model.names.get(x, x) for x in ids] if arguments.names else list(ids)
-    header.insert(0, "(time)" if "time" in header else "time")
-    is_tsv = arguments.out is not None and arguments.out.suffix.lower() == ".tsv"
-    with tables.opened(arguments.out) as file:
-        rows = map(np.ndarray.tolist, np.column_stack([ts, values]))
-        tables.write(file, header, rows, "\t" if is_tsv else ",")
-    if arguments.plot:
-        with _progress("Drawing"):
-            figure = import_extra("matplotlib.figure", "plot").Figure(layout="constrained")
-            run.plot(arguments.show or None, ax=figure.subplots())
-            figure.savefig(arguments.plot, dpi=150)
+    simulation.run(arguments, _progress)
 
 
 def _fit(arguments: argparse.Namespace) -> int | None:
     return importlib.import_module("mprk_jax.petab.command").run(arguments)
+
+
+def _with_signs_attached(argv: Sequence[str]) -> list[str]:
+    """argparse would take the number in `--from -1e3` for an option."""
+    words: list[str] = []
+    for word in argv:
+        is_time = words[-1:] in (["--from"], ["--to"]) and re.match(r"-[\d.]", word)
+        words.append(f"{words.pop()}={word}" if is_time else word)
+    return words
 
 
 class _Parser(argparse.ArgumentParser):
@@ -91,36 +84,50 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser("mprk-jax", description="Simulate and fit kinetic models.")
     commands = parser.add_subparsers(required=True, metavar="{simulate,fit}")
     positive = _number(float, "a positive number", lambda x: 0 < x < math.inf)
-    count = _number(int, "a whole number from 1", lambda x: x >= 1)
+    finite = _number(float, "a finite number", math.isfinite)
 
-    about = "Write the time course of an SBML model as a table."
+    about = "Write the time course of an SBML model, or of a KPP or MUSICA mechanism, as a table."
     simulate = commands.add_parser("simulate", help=about, description=about)
     simulate.set_defaults(run=_simulate)
     add: Any = simulate.add_argument
-    add("model", type=Path, metavar="MODEL", help="an SBML file, which may be gzipped")
-    add("--to", type=positive, required=True, metavar="T", help="the end time; the start is 0")
-    points = _number(int, "a whole number from 2", lambda x: x >= 2)
+    add(
+        "model",
+        type=Path,
+        metavar="MODEL",
+        help="SBML, KPP (.kpp, .def, .eqn) or MUSICA (.json, .yaml)",
+    )
+    add("--from", type=finite, default=0.0, dest="t0", metavar="T", help="the start, 0 by default")
+    end = simulate.add_mutually_exclusive_group(required=True).add_argument
+    end("--to", type=finite, metavar="T", help="the end time")
+    end("--steady", action="store_true", help="one row, at the time inf: the state of rest")
+    points = _whole(2, MAX_POINTS)
     add("--points", type=points, default=101, metavar="N", help="rows, 101 by default")
     repeated: dict[str, Any] = {"action": "extend", "default": []}
-    add("--set", type=_setting, metavar="ID=VALUE", help="a parameter or a start", **repeated)
+    add("--set", type=_setting, metavar="ID=VALUE", help="a parameter, input or start", **repeated)
     repeated |= {"type": lambda text: [x.strip() for x in text.split(",")], "metavar": "ID,..."}
     add("--show", help="the columns; by default the species and all else that varies", **repeated)
-    add("--free", help="species that may be negative", **repeated)
     add("--names", action="store_true", help="head the columns with names in place of ids")
     add("--rtol", type=positive, help="the relative tolerance, 1e-6 by default")
     add("--atol", type=_number(float, "0 or more", lambda x: x >= 0), help="the absolute one")
-    add("--max-steps", type=count, metavar="N", help="the most steps")
+    add("--max-steps", type=_whole(1, 2**31 - 1), metavar="N", help="the most steps")
 
     about = "Estimate the parameters of a PEtab problem."
     fit = commands.add_parser("fit", help=about, description=about)
     fit.set_defaults(run=_fit)
     add = fit.add_argument
     add("problem", type=Path, metavar="PROBLEM", help="the problem's YAML file")
-    add("--starts", type=count, metavar="N", help="the number of starting points")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of those points")
+    add("--starts", type=_whole(1, MAX_STARTS), metavar="N", help="the number of starting points")
+    add(
+        "--seed",
+        type=_whole(-MAX_SEED - 1, MAX_SEED),
+        default=0,
+        metavar="N",
+        help="the seed of those points",
+    )
     add("--intervals", action="store_true", help="add confidence intervals")
 
     for add in (simulate.add_argument, fit.add_argument):
+        add("--free", help="species that may be negative", **repeated)
         add("--out", type=Path, metavar="FILE", help="the table; by default, standard output")
         add("--plot", type=Path, metavar="FILE", help="a picture: .png, .pdf or .svg")
     return parser
@@ -136,8 +143,13 @@ def _number(kind: type, what: str, holds: Callable[[Any], bool]) -> Callable[[st
     return convert
 
 
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    what = f"a whole number from {least:,} to the limit of {most:,}"
+    return _number(int, what, lambda x: least <= x <= most)
+
+
 def _setting(text: str) -> list[tuple[str, float]]:
-    name, equals, value = text.partition("=")
+    name, equals, value = text.rpartition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"must be ID=VALUE, but is {text!r}")
     return [(name.strip(), _number(float, "a number such as 1.5e-3", math.isfinite)(value))]
@@ -170,6 +182,16 @@ def _configure_jax() -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@contextlib.contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """So that a fit keeps what it has, and no draft of a file is left."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, previous)
+        yield
 
 
 @contextlib.contextmanager

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -161,6 +160,17 @@ class Mechanism:
         given = self._rates.bind(self._values(self._rates, inputs, start))
         return given if factors is None else self._scaled(given, "factors", factors)
 
+    def _sorted(self, values: Inputs) -> tuple[dict[str, Input], dict[str, Input]]:
+        """The `inputs` and the `start` in one mapping. A name may be in both."""
+        inputs, amounts = [*self._read, *self._description.defaults], [*self.species, *self.fixed]
+        known = {self._fold(name) for name in inputs}, {self._fold(name) for name in amounts}
+        self._named("--set", values, [*inputs, *amounts])
+        chosen = [{k: x for k, x in values.items() if self._fold(k) in names} for names in known]
+        return self._named("--set", chosen[0], inputs), self._named("--set", chosen[1], amounts)
+
+    def _fold(self, name: str) -> str:
+        return name.upper() if self._description.ignores_case else name
+
     def _as_arguments(self, args: PyTree) -> Arguments:
         if isinstance(args, Arguments):
             return args
@@ -225,10 +235,9 @@ class Mechanism:
     ) -> dict[str, Input]:
         if given is not None and not hasattr(given, "items"):
             raise TypeError(f"`{argument}` must map names to values, but is {given!r}.")
-        fold = str.upper if self._description.ignores_case else str
-        spellings, found = {fold(name): name for name in known}, dict[str, Input]()
+        spellings, found = {self._fold(name): name for name in known}, dict[str, Input]()
         for key, x in () if given is None else given.items():
-            if (name := spellings.get(fold(str(key)))) is None or name in found:
+            if (name := spellings.get(self._fold(str(key)))) is None or name in found:
                 fault = (
                     "twice." if name else f"which the mechanism lacks.{suggest(str(key), known)}"
                 )
@@ -244,11 +253,9 @@ class Mechanism:
 
     def _check_at(self, t: float, inputs: Inputs | None, start: Inputs | None) -> None:
         """Name the line of a bad rate constant, if that is known now."""
-        if is_concrete(
-            jax.tree.leaves([dict(x.items()) for x in (inputs, start) if hasattr(x, "items")])
-        ):
-            if is_concrete(constants := self._constants_at(t, inputs, start)):
-                self._check_constants(np.asarray(constants), f" at t = {t:g}")
+        given = [dict(x.items()) for x in (inputs, start) if x is not None and hasattr(x, "items")]
+        if is_concrete(given) and is_concrete(constants := self._constants_at(t, inputs, start)):
+            self._check_constants(np.asarray(constants), f" at t = {t:g}")
 
     def _check_constants(self, constants: np.ndarray, when: str) -> None:
         used = constants[self._places]

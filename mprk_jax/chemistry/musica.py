@@ -21,6 +21,7 @@ from mprk_jax.formulae.expression import ZERO, Expression, number
 from mprk_jax.systems.parser import Side
 
 _CONCENTRATION, _RATIO = "constant concentration [mol m-3]", "constant mixing ratio [mol mol-1]"
+_FIXING = _CONCENTRATION, _RATIO, "is third body"
 _SIDES = {
     "BRANCHED_NO_RO2": ("reactants", "alkoxy products", "nitrate products"),
     "SURFACE": ("gas-phase species", "gas-phase products"),
@@ -96,9 +97,8 @@ def _gas(species: list[Entries], phases: list[Entries], root: Entries) -> dict[s
             raise member.mistake(f"the species {name!r} is not declared.{suggest(name, known)}")
         own = known[name]
         for key in own:
-            if key not in (keys := (_CONCENTRATION, _RATIO, "is third body")):
-                if key.startswith(("constant", "is ")):
-                    raise own.mistake(f"a species has no key {key!r}.{suggest(key, keys)}")
+            if key.startswith(("constant", "is ")) and key not in _FIXING:
+                raise own.mistake(f"a species has no key {key!r}.{suggest(key, _FIXING)}")
         if not isinstance(own.get("is third body", False), bool):
             raise own.mistake("'is third body' must be true or false.")
         found[name] = Entries((own | member).items(), own.file, own.line)

@@ -104,10 +104,9 @@ def descend(objective: AbstractObjective, optimizer: Any, state: State, trials: 
         checking = stop & (steps >= 0) & (local.stationary if with_jacobian else local.responds)
         check = escape.begin(space, here.point, local.scales)
         point = jnp.where(checking, escape.next_point(check, here, local), point)
-        return State(
-            state.origin, point, here, best, local, memory, check, steps, idle, history,
-            checking, jnp.array(False), stop & ~checking,
-        )  # fmt: skip
+        flags = checking, jnp.array(False), stop & ~checking
+        path = state.origin, point, here, best
+        return State(*path, local, memory, check, steps, idle, history, *flags)
 
     def try_point(carry: tuple[State, Integer]) -> tuple[State, Integer]:
         state, left = carry

@@ -17,7 +17,8 @@ from mprk_jax.core.arrays import is_concrete
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
 from mprk_jax.fitting.methods import MAX_JACOBIAN
-from mprk_jax.fitting.objective import AbstractObjective, LeastSquares
+from mprk_jax.fitting.noise import NOISES
+from mprk_jax.fitting.objective import AbstractObjective
 from mprk_jax.fitting.profile import Optimum
 from mprk_jax.fitting.result import Fit, Starts
 from mprk_jax.fitting.running import finish, in_parallel, progress_bar
@@ -34,6 +35,7 @@ def fit(
     observed: Any,
     *,
     sigma: Any = None,
+    noise: str = "normal",
     positive: Any = True,
     bounds: Any = None,
     starts: Any = None,
@@ -54,8 +56,11 @@ def fit(
         params: the starting point: any pytree of numbers, or an equinox module.
         observed: the data. NaN is a missing value. A DataFrame or a mapping is read by name.
             A `Solution` is read at a DataFrame's times: its column `time`, or else its index.
+            Several experiments are a mapping of DataFrames, for a mapping of Solutions.
         sigma: the standard deviation of the data, by place or by name. If it is not given,
             the standard errors and the intervals take it from the residuals.
+        noise: or "lognormal", with `sigma` on the scale of natural logarithms; or "poisson", for
+            counts whose mean the model gives. Their deviance then stands for the sum of squares.
         positive: whether to keep parameters above zero, by fitting their logarithms. One
             flag for all, or a pytree of flags. A finite, negative lower bound overrides it.
         bounds: `(lower, upper)`, each `None`, a number or a pytree like `params`; or a mapping
@@ -70,9 +75,11 @@ def fit(
         progress: whether to show a progress bar. It needs tqdm, and no `jit` or `vmap`.
         callback: is given the `Fit` so far whenever a start ends. It needs no `jit` or `vmap`.
     """
+    if noise not in NOISES:
+        raise ValueError(f"`noise` must be one of {', '.join(map(repr, NOISES))}, not {noise!r}.")
     space = Space.of(params, positive, bounds)
     values = space.starts(starts, key)
-    objective = LeastSquares(model, space, observed, sigma)
+    objective = NOISES[noise](model, space, observed, sigma)
     return minimise(objective, values, optimizer, max_steps, progress, callback)
 
 
@@ -158,10 +165,8 @@ def _report(objective: AbstractObjective, state: State) -> Fit:
     initial, params = space.unflatten(space.values(state.origin)), space.unflatten(values)
     converged, steps = state.unbeaten & local.stationary, jnp.maximum(state.steps, 0)
     end = Starts(initial, params, loss, sse, log_likelihood, converged, steps)
-    return Fit(
-        params, sse, space.unflatten(errors), converged, state.history, steps, loss,
-        log_likelihood, jax.tree.map(lambda x: x[None], end),
-    )  # fmt: skip
+    stderr, starts = space.unflatten(errors), jax.tree.map(lambda x: x[None], end)
+    return Fit(params, sse, stderr, converged, state.history, steps, loss, log_likelihood, starts)
 
 
 def _best_of(fits: Fit, numpy: Any) -> Fit:

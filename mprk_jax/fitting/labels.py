@@ -61,10 +61,12 @@ class Labels(eqx.Module):
     Attributes:
         rows: the times of each column that has them.
         columns: the order of a table's columns, for a model that returns a plain array.
+        parts: those of each experiment, where the observations are a mapping of tables.
     """
 
     rows: dict[Any, Rows]
     columns: tuple[Any, ...] | None = eqx.field(static=True)
+    parts: dict[Any, "Labels"] = eqx.field(default_factory=dict)
 
     def match(self, predicted: Any, observed: Any) -> Any:
         """The part of `predicted` that was observed, in the structure of `observed`."""
@@ -87,8 +89,11 @@ class Labels(eqx.Module):
                 ) from error
             if isinstance(predicted, Solution) and name in self.rows:
                 output = self.rows[name].pick(name, predicted.ts, output)
-            matched[name] = Labels({}, None).match(output, values)
+            matched[name] = self.part(name).match(output, values)
         return matched
+
+    def part(self, name: Any) -> "Labels":
+        return self.parts.get(name) or Labels({}, None)
 
     def _by_position(self, array: Array) -> Any:
         if self.columns is not None and array.shape[-1:] == (len(self.columns),):
@@ -129,6 +134,8 @@ def read(observed: Any, sigma: Any) -> tuple[Any, Any, Labels]:
     if not isinstance(observed, Mapping):
         return _numbers(observed), _numbers(sigma), Labels({}, None)
 
+    if table is observed and any(map(_has_table, observed.values())):
+        return _read_each(observed, as_mapping(sigma))
     columns = tuple(observed) if table is not observed else None
     sigma = as_mapping(sigma)
     if isinstance(sigma, Mapping):
@@ -146,6 +153,22 @@ def read(observed: Any, sigma: Any) -> tuple[Any, Any, Labels]:
     values = {name: _numbers(column) for name, column in observed.items()}
     plain = table is observed and not indexed
     return observed if plain else values, sigma, Labels(rows, columns)
+
+
+def _has_table(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(_is_pandas(x, 1) or _has_table(x) for x in value.values())
+    return _is_pandas(value, 2)
+
+
+def _read_each(observed: Mapping[Any, Any], sigma: Any) -> tuple[Any, Any, Labels]:
+    """Several experiments. `sigma` is for each of them, or the same for all."""
+    is_own = isinstance(sigma, Mapping) and not sigma.keys().isdisjoint(observed)
+    if missing := [name for name in observed if is_own and name not in sigma]:
+        raise ValueError(f"`sigma` has nothing for {missing[0]!r}, which is in `observed`.")
+    parts = {name: read(x, sigma[name] if is_own else sigma) for name, x in observed.items()}
+    values, widths, labels = ({name: x[i] for name, x in parts.items()} for i in range(3))
+    return values, widths, Labels({}, None, labels)
 
 
 def _aligned(sigma: Any, column: Any) -> Any:

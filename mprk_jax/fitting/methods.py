@@ -188,9 +188,8 @@ class Optax(AbstractMethod):
             return objective.loss(objective.terms_at(point))
 
         gradient = objective.space.unflatten(jnp.where(local.held, 0, here.gradient))
-        updates, past = optax.with_extra_args_support(self.optimizer).update(
-            gradient, memory[1], objective.space.unflatten(here.point),
-            value=here.loss, grad=gradient, value_fn=loss,
-        )  # fmt: skip
+        update = optax.with_extra_args_support(self.optimizer).update
+        extras = {"value": here.loss, "grad": gradient, "value_fn": loss}
+        updates, past = update(gradient, memory[1], objective.space.unflatten(here.point), **extras)
         search, past = select(moved, (Search.along(ravel_pytree(updates)[0]), past), memory)
         return here.point + search.length * search.direction, (search, past)

@@ -18,6 +18,8 @@ from mprk_jax.fitting.labels import as_mapping
 Point = Float[Array, " parameters"]
 """The parameters as the optimiser sees them: logarithms of those that are positive."""
 
+MAX_STARTS, MAX_SEED = 100_000, 2**63 - 1
+
 SPREAD = 100.0
 """Where there is no bound, random starts lie within this factor of the parameters given."""
 
@@ -134,15 +136,19 @@ def _labels(params: Any, spell: Any) -> list[str]:
     ]
 
 
-def count_of(starts: Any) -> int:
+def count_of(starts: Any, most: int = MAX_STARTS) -> int:
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"`starts` must be a whole number from 1, but is {starts!r}.")
+    if int(starts) > most:
+        raise ValueError(f"`starts` is {starts:,}, which is past the limit of {most:,}.")
     return int(starts)
 
 
 def as_key(key: Any) -> Array:
     """A JAX key, from one or from a seed."""
     if key is None or isinstance(key, numbers.Integral):
+        if not -MAX_SEED - 1 <= int(key or 0) <= MAX_SEED:
+            raise ValueError(f"A seed must lie within the limit of {MAX_SEED:,}, but is {key}.")
         return jax.random.key(int(key or 0))
     if not eqx.is_array(key):
         raise TypeError(f"`key` must be one such as jax.random.key(0), but is {key!r}.")

@@ -29,8 +29,9 @@ MAX_PASSES = 5
 MISSED = 0.01
 """The solve is repeated if it finds a floor below this part of the one that it used."""
 
-PATIENCE = 1000, 50
-"""A solve is slow after so many steps, plus so many times those that its pilot suggests."""
+PATIENCE = (1000, 50), (2**14, 3)
+"""A solve is slow after so many steps, plus so many times those that its pilot suggests. The second
+pair sees to it that the limit on steps does not come first."""
 
 
 class _Plan(NamedTuple):
@@ -105,7 +106,8 @@ def _next_plan(stepper: Stepper, controller: Adaptive, plan: _Plan, done: _Pass)
     effective = jnp.minimum(used.late, rough_floors(ivp.first_state(), done.peak.max()))
     missed = jnp.any(late < MISSED * effective) & done.report.outcome.success
     more_steps = (PILOT_RTOL / controller.tolerances.rtol) ** (1 / ivp.scheme.order)
-    patience = PATIENCE[0] + PATIENCE[1] * more_steps * steps.astype(more_steps.dtype)
+    expected = more_steps * steps.astype(more_steps.dtype)
+    patience = jnp.minimum(*(steps + times * expected for steps, times in PATIENCE))
     is_late = ivp.species(returns.t > plan.due) & plan.is_pilot
     return _Plan(
         needed=plan.is_pilot | (missed & (plan.number + 1 < MAX_PASSES)),

@@ -40,8 +40,9 @@ class OwnScales(Tolerances):
 
     def start(self, ivp: IVP, point: Point) -> Seen:
         """What is being made at the start has a peak, however little."""
-        is_made = (point.y == 0) & (ivp.slope(point) > 0)
-        is_made &= jnp.arange(len(point.y)) < len(ivp.y0)
+        flow, y = ivp.flow(point), ivp.species(point.y)
+        is_made = (y == 0) & (flow.net(flow.law(flow.time(point.t), y)) > 0)
+        is_made = jnp.pad(is_made, (0, len(point.y) - len(y)))
         peak = jnp.where(is_made, jnp.finfo(point.y.dtype).tiny, abs(point.y))
         return super().start(ivp, point)._replace(peak=peak)
 

@@ -1,7 +1,6 @@
 """`mprk-jax fit`: progress on standard error, tables, and a picture."""
 
 import argparse
-import signal
 import sys
 import time
 from pathlib import Path
@@ -19,7 +18,7 @@ INTERRUPTED = 130
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and return the exit status. Files are written again whenever a start ends."""
-    problem, began = load(arguments.problem), time.monotonic()
+    problem, began = load(arguments.problem, free=arguments.free), time.monotonic()
     total = 1 if arguments.starts is None else arguments.starts
     result: Fit | None = None
     intervals, status = None, 0
@@ -34,7 +33,6 @@ def run(arguments: argparse.Namespace) -> int:
             f"best log-likelihood {so_far.log_likelihood:.4f}"
         )
 
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         _say(f"Fitting {problem}. The first run compiles.")
         result = problem.fit(starts=total, key=arguments.seed, callback=keep)
@@ -44,8 +42,6 @@ def run(arguments: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         status = INTERRUPTED
         _say(f"Interrupted, with {0 if result is None else len(result.starts)} starts finished.")
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     if result is not None:
         _write(problem, result, intervals, arguments.out)
         _say(_summary(result))
@@ -98,4 +94,5 @@ def _draw(result: Fit, path: Path) -> None:
     plots.against_data(curves, axes)
     if several:
         result.starts.plot(ax=axes[-1])
-    axes[0].figure.savefig(path)
+    with access.replacing(path) as draft:
+        axes[0].figure.savefig(draft)

@@ -19,7 +19,7 @@ from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve
-from mprk_jax.fitting.space import Space, as_key, count_of
+from mprk_jax.fitting.space import MAX_STARTS, Space, as_key, count_of
 from mprk_jax.formulae import expression as ex
 from mprk_jax.integrate.status import never_throw
 from mprk_jax.petab import design, files, measurements, observables
@@ -138,7 +138,7 @@ class Problem:
     def sample(self, count: int, key: Any = None) -> dict[str, Float[np.ndarray, " count"]]:
         """Random starts by id: from the initialization priors, or else uniform on each scale."""
         space, (one, other) = self._space(), jax.random.split(as_key(key))
-        draws = jax.vmap(space.unflatten)(space.draw(count_of(count), one))
+        draws = jax.vmap(space.unflatten)(space.draw(count_of(count, 1000 * MAX_STARTS), one))
         shares = np.asarray(jax.random.uniform(other, (len(draws), count)), float)
         return {
             name: x.initial.quantiles(row, x.lower, x.upper) if x.initial else np.array(draws[name])

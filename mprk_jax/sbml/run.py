@@ -34,6 +34,11 @@ MAX_RETRIES = 3
 """Each compiles anew. After so many, every species is let go below zero."""
 
 
+NOISE = 64
+"""Where rounding in the rates is what overdraws a species, no step is short enough. Unless `atol`
+is given, it is then so many units in the last place of the largest amount."""
+
+
 class Start(NamedTuple):
     """The variables at the start, before any event, and the values that never change."""
 
@@ -60,9 +65,9 @@ def simulate(
     times = xp.concatenate([xp.asarray(t0)[None], xp.asarray(times)])
     events = [*model.dynamics.events(opened=False), *as_events(options.pop("events", None))]
 
-    def run(free: Collection[str], throw: bool) -> Solution:
+    def run(free: Collection[str], throw: bool, atol: float | None = None) -> Solution:
         inputs = model.dynamics.system(free), scheme or Auto(), y0, times, args
-        return solve(*inputs, events=events, throw=throw, **options)
+        return solve(*inputs, events=events, throw=throw, **{"atol": atol} | options)
 
     solution = _following(run, model.variables, (y0, times, args)) if throw else run((), False)
     fields = {x.name: getattr(solution, x.name) for x in dataclasses.fields(solution)}
@@ -74,9 +79,11 @@ def come_to_rest(model: "Model", t0: ArrayLike, start: Start, options: dict[str,
     y0, constants, args, throw = _prepared(model, t0, start, options)
     events = model.dynamics.events(opened=False)
 
-    def run(free: Collection[str], throw: bool) -> SteadyState:
+    def run(free: Collection[str], throw: bool, atol: float | None = None) -> SteadyState:
         system = model.dynamics.system(free)
-        return settled(system, y0, args, t=t0, events=events, throw=throw, **options)
+        return settled(
+            system, y0, args, t=t0, events=events, throw=throw, **{"atol": atol} | options
+        )
 
     rest = _following(run, model.variables, (y0, t0, args)) if throw else run((), False)
     return Rest(rest.y, rest.species, rest._outcome, constants, model)
@@ -90,22 +97,20 @@ def _prepared(
     throw = options.pop("throw", True) and not never_throw.value
     if throw and is_concrete(y0):
         _check_start(model, np.asarray(y0))
-    if options.get("atol") is not None:
-        options["atol"] = _in_amounts(model, options["atol"], t0, start)
+    if (atol := options.pop("atol", None)) is not None:
+        options["atol"] = _in_amounts(model, atol, t0, start)
     return y0, constants, model.arguments(start.constants), throw
 
 
-def _following(
-    run: Callable[[Collection[str], bool], Result], variables: tuple[str, ...], inputs: PyTree
-) -> Result:
+def _following(run: Callable[..., Result], variables: tuple[str, ...], inputs: PyTree) -> Result:
     """Solve again, with a warning, if the file's equations take some species below zero.
 
     That needs the result now. Under `jit` or `vmap`, `solve` warns at run time instead.
     """
 
-    def quietly(free: list[str], throw: bool) -> Result:
+    def quietly(free: list[str], throw: bool, atol: float | None = None) -> Result:
         with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
-            return run(free, throw)
+            return run(free, throw, atol)
 
     free, named, is_plain = list[str](), list[str](), is_concrete(inputs)
     for attempt in range(MAX_RETRIES + 2):
@@ -121,6 +126,10 @@ def _following(
             break
         named += found
         free = list(named) if attempt < MAX_RETRIES else list(variables)
+    remark = ""
+    if named and int(result.status) == Status.MAX_STEPS and isinstance(result, Solution):
+        atol = NOISE * float(np.finfo(result.ys.dtype).eps * np.abs(result.y_reached).max())
+        result, remark = quietly(list(variables), False, atol), f" Below {atol:.1g} it is noise."
     if int(result.status) == Status.INACCURATE:  # With `throw`, that is a warning.
         result = quietly(free, True)
     result = announce(result._outcome, result)
@@ -128,7 +137,7 @@ def _following(
         return result
     warnings.warn(
         f"The model's own equations take {', '.join(map(repr, named))} below zero, and the result "
-        "follows them there. If that is meant, name them in `free` when you load the model.",
+        f"follows them there.{remark} If that is meant, name them in `free` when you load the model.",
         OverdrawnWarning,
         stacklevel=4,
     )

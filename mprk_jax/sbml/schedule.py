@@ -107,7 +107,7 @@ class Schedule:
 
     def first_memory(self, opened: bool, t: Scalar, y: Species, args: Args) -> Memory:
         """If the events at the start have `opened` the run already, only delayed ones are left."""
-        gaps, zero = _read(self._gaps, t, y, args), jnp.zeros_like(t)
+        gaps, zero = self._gaps_at(t, y, args), jnp.zeros_like(t)
         was = _read(self._starts_true, t, y, args) != 0
         if opened:
             was |= self._holds(t, y, args, gaps == 0) & ~self._delayed
@@ -124,15 +124,21 @@ class Schedule:
         now = self._triggers(met=self._gaps(**inputs) == 0, **inputs) != 0
         return bool(np.any(now & (self._starts_true(**inputs) == 0)))
 
+    def _gaps_at(self, t: Scalar, y: Species, args: Args) -> Array:
+        """They are zero within the rounding of time, even where one has just jumped there."""
+        gaps, before, after = (
+            _read(self._gaps, t + k * resolution(t), y, args) for k in (0, -4, 4)
+        )
+        return jnp.where(abs(gaps) <= jnp.fmin(abs(gaps - before), abs(after - gaps)), 0, gaps)
+
     def _holds(self, t: Scalar, y: Species, args: Args, met: Array) -> Bool[Array, " events"]:
         return self._triggers(t=t, y=y, args=args, met=met.astype(y.dtype)) != 0
 
     def _look(self, t: Scalar, y: Species, args: Args, old: _Queue) -> tuple[Array, Array, Array]:
         """The triggers, which sides have passed each other, and which are meeting."""
-        gaps = _read(self._gaps, t, y, args)
+        gaps = self._gaps_at(t, y, args)
         passed = jnp.sign(gaps) != jnp.sign(old.gaps)
-        drift = abs(_read(self._gaps, t + 4 * resolution(t), y, args) - gaps)
-        is_near = abs(gaps) <= NEAR * abs(old.gaps) + drift
+        is_near = abs(gaps) <= NEAR * abs(old.gaps)
         meeting = (old.meeting > 0) | (passed & (old.gaps != 0) & is_near)
         return self._holds(t, y, args, meeting | ((gaps == 0) & ~self._timed)), passed, meeting
 
@@ -160,7 +166,7 @@ class Schedule:
         queue = queue._replace(
             next_due=due[jnp.argmin(due)],
             status=jnp.where(is_tied, int(Status.RANDOM_ORDER), queue.status),
-            gaps=jax.lax.stop_gradient(_read(self._gaps, t, y, args)),
+            gaps=jax.lax.stop_gradient(self._gaps_at(t, y, args)),
             meeting=(meeting & acts).astype(t.dtype),
             due=due,
         )

@@ -24,7 +24,7 @@ _NUMBER = re.compile(
 _DECLARATION = re.compile(r"[\s\ufeff]*(<\?xml\s[^>]*\?>)?")
 _VALUE = "(\"[^\"]*\"|'[^']*')"
 _TAG = re.compile(rf"<({_VALUE}|[^>\"'])*>".encode())
-_DRAWING = r"http://[\w./-]*/(?:layout|render|groups)[\w./-]*"
+_DRAWING = r"http://[\w./-]*/(?:layout|render|groups|bcb/sbml/level2)[\w./-]*"
 _DRAWING_SPACE = rf"xmlns:([\w.-]+)\s*=\s*[\"']{_DRAWING}[\"']"
 _OTHER_TEXTS = {
     r"\s*(<!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b": "a web page in HTML, such as one that "
