@@ -28,7 +28,7 @@ TABLES = {
 @each(observed=TABLES)
 def test_a_solution_is_read_by_name_and_time(observed):
     space = mj.fitting.space.Space.of(1.0, True, None)
-    objective = mj.fitting.objective.LeastSquares(decay, space, observed, None)
+    objective = mj.fitting.noise.LeastSquares(decay, space, observed, None)
     assert abs(objective.terms(0.6)).max() < 1e-5 < 0.1 < abs(objective.terms(1.0)).max()
 
 
