@@ -49,8 +49,11 @@ def test_files_names_and_a_plot(folder, capsys):
 @each(
     case={
         "no file": ("absent.xml", "--to 1", "absent.xml: No such file"),
-        "no end": ("a b.xml", "", "required: --to"),
-        "bad end": ("a b.xml", "--to nan", "positive number"),
+        "no end": ("a b.xml", "", "--to --steady is required"),
+        "bad end": ("a b.xml", "--to nan", "finite number"),
+        "end before start": ("a b.xml", "--from 2 --to 1", "after the start"),
+        "points": ("a b.xml", "--to 1 --points 100000000", "limit of 1,000,000"),
+        "picture of a rest": ("a b.xml", "--steady --plot a.png", "cannot go with"),
         "bad setting": ("a b.xml", "--to 1 --set k", "ID=VALUE"),
         "decimal comma": ("a b.xml", "--to 1 --set k=0,5", "'0,5'"),
         "unknown id": ("a b.xml", "--to 1 --set q=1", "'q'"),
@@ -67,6 +70,52 @@ def test_a_failure_is_one_line(folder, capsys, case):
     out, error = capsys.readouterr()
     assert caught.value.code and not out and not (folder / "a.csv").exists()
     assert case[2] in error and error.count("\n") == 1
+
+
+@each(option={"seed": "--seed " + "1" * 22, "starts": "--starts 1000000000"})
+def test_a_size_past_its_limit_is_refused_at_once(folder, capsys, option):
+    with pytest.raises(SystemExit):
+        cli.main(["fit", "absent.yaml", *option.split()])
+    assert "the limit of" in capsys.readouterr().err
+
+
+def table(capsys, *words):
+    assert cli.main(["simulate", *words]) == 0
+    header, *rows = csv.reader(io.StringIO(capsys.readouterr().out))
+    return header, np.array(rows, float)
+
+
+def test_another_start_and_the_rest(folder, capsys):
+    _, rows = table(capsys, "a b.xml", "--from", "-2e0", "--to", "0", "--points", "2")
+    np.testing.assert_allclose(rows[:, :2], [[-2, 3], [0, 3 / np.e]], 1e-5)
+    _, rows = table(capsys, "a b.xml", "--steady", "--set", "A=5")
+    np.testing.assert_allclose(rows, [[np.inf, 0, 5]], atol=1e-12)
+
+
+def test_a_mechanism(folder, capsys):
+    text = "#DEFVAR A = IGNORE; B = IGNORE; #EQUATIONS A + hv = B : J(J_A); B = A : TEMP / 300;"
+    (folder / "air.eqn").write_text(text)
+    given = ["air.eqn", "--set", "J_A=3", "--set", "temp=300", "--set", "a=4"]
+    header, rows = table(capsys, *given, "--from", "1", "--to", "1.25", "--plot", "air.svg")
+    assert header == ["time", "A", "B"] and "10^{" in (folder / "air.svg").read_text()
+    np.testing.assert_allclose(rows[-1], [1.25, 1 + 3 / np.e, 3 - 3 / np.e], 1e-5)
+    np.testing.assert_allclose(table(capsys, *given, "--steady")[1], [[np.inf, 1, 3]])
+
+
+def test_an_output_behind_a_link_is_whole_or_as_it_was(folder, monkeypatch):
+    def stopped(file, *_):
+        file.write("half")
+        raise KeyboardInterrupt
+
+    (folder / "old.csv").write_text("old")
+    (folder / "link.csv").symlink_to("old.csv")
+    command = ["simulate", "a b.xml", "--to", "1", "--points", "3", "--out", "link.csv"]
+    with monkeypatch.context() as patch:
+        patch.setattr(tables, "write", stopped)
+        assert cli.main(command) == 130
+    assert (folder / "old.csv").read_text() == "old" and len(list(folder.iterdir())) == 3
+    assert cli.main(command) == 0
+    assert (folder / "link.csv").is_symlink() and (folder / "old.csv").read_text()[:4] == "time"
 
 
 def test_a_missing_extra_says_what_to_install(folder, capsys, monkeypatch):

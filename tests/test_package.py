@@ -1,9 +1,11 @@
+import ast
 import re
 import subprocess
 import sys
 
 import pytest
 
+import mprk_jax as mj
 from tests.models import ROOT
 
 
@@ -24,6 +26,34 @@ assert not {"matplotlib", "tqdm", "diffrax", "numpyro"} & set(sys.modules)
 assert dict(os.environ) == before[0] and before[1].items() <= jax.config.values.items()
 """
     )
+
+
+LAYERS = """__main__ cli; simulation; petab; sbml chemistry; formulae; files; problems analysis interop
+fitting ensemble; api; derivatives; integrate; schemes; systems; linalg; backends; core"""
+
+
+def test_imports_point_down_the_layout():
+    ranks = {name: i for i, layer in enumerate(LAYERS.split(";")) for name in layer.split()}
+    upwards = set()
+    for path in (package := ROOT / "mprk_jax").rglob("*.py"):
+        own = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())) if own != ("__init__",) else ():
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = (f"{getattr(node, 'module', '')}.{x.name}".strip(".") for x in node.names)
+                used = (x.split(".")[1] for x in names if x.startswith("mprk_jax."))
+                upwards |= {("/".join(own), x) for x in used if ranks[x] < ranks[own[0]]}
+    assert upwards == {("schemes/base", "api")}
+
+
+def test_only_the_schemes_know_their_classes():
+    schemes = [
+        x for x in vars(mj).values() if isinstance(x, type) and issubclass(x, mj.AbstractScheme)
+    ]
+    names = "|".join(x.__name__ for x in schemes if x is not mj.AbstractScheme)
+    for path in set((ROOT / "mprk_jax").rglob("*.py")) - set((ROOT / "mprk_jax/schemes").iterdir()):
+        assert not re.search(
+            rf"(isinstance|issubclass|type)\(.*\b({names})\b(?!\()", path.read_text()
+        ), path
 
 
 def test_no_private_interface_is_imported():

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.types import Flag, PyTree, Scalar, Species
 from mprk_jax.systems.base import AbstractSystem, RateFunction, call, trace_flat
-from mprk_jax.systems.program import Traced
+from mprk_jax.systems.program import Op, Traced
 
 Memory = Float[Array, " memory"]
 
@@ -107,7 +107,22 @@ def _split(
 
 def trace_conditions(events: list[Event], y: Array, args: PyTree) -> Traced:
     """A function with one result for each event."""
-    return trace_flat(_conditions, y, events, args)
+    traced = trace_flat(_conditions, y, events, args)
+    has_kinks = any(op.name == "abs" for op in traced.program.ops)
+    if not has_kinks or any(isinstance(x, Trigger) for x in events):
+        return traced
+    return trace_flat(_with_kinks_as_switches, y, traced)
+
+
+def _with_kinks_as_switches(traced: Traced, t: Scalar, y: Array) -> list[Scalar]:
+    """No curve through samples shows where `abs` touches zero. With its sign held, it crosses."""
+
+    def override(place: int, op: Op, operands: list[Array]) -> list[Array] | None:
+        if op.name != "abs" or not jnp.issubdtype(operands[0].dtype, jnp.floating):
+            return None
+        return [jnp.where(operands[0] < 0, -operands[0], operands[0])]
+
+    return traced(t, y.ravel(), override)
 
 
 def trace_update(event: Event, system: AbstractSystem, y: Array, args: PyTree) -> Traced | None:

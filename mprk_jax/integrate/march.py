@@ -111,10 +111,15 @@ def one_pass(
         floors=None,
         history=history,
     )
-    reached = _reached(job, end, last.status)[:, None]
+    reached = _reached(job, end, last.status)
+    piled = last.status == Status.TOO_MANY_EVENTS
+    if noticed.streak is not None:  # It may take a step more to see that they had piled up.
+        reached &= ~(piled & (job.ts > noticed.streak.last))
 
     def finish(job: Integration, end: Point, rows: Outputs) -> Answer:
-        return Answer.at(job, end, jnp.where(reached, rows, jnp.nan))
+        if noticed.streak is not None:
+            end = end._replace(t=select(piled, noticed.streak.last, end.t))
+        return Answer.at(job, end, jnp.where(reached[:, None], rows, jnp.nan))
 
     return stepper.apply(finish, last.point, rows), report, last
 

@@ -20,6 +20,11 @@ NEARLY = 0.8
 """A rough root is within the precision to this power, as a part of the condition's size."""
 
 
+RETREAT = 8.0
+"""A condition may be zero for several times in a row. The search for the first steps back from a
+zero, so many times further at each try."""
+
+
 class _Bracket(NamedTuple):
     low: Scalar
     high: Scalar
@@ -29,6 +34,7 @@ class _Bracket(NamedTuple):
     moved_high: Flag
     open: Flag
     iterations: Integer
+    retreat: Scalar
 
 
 def narrow(
@@ -50,6 +56,7 @@ def narrow(
         )
         its_turn = (count < PLAIN_SECANTS) | (count % 2 == 1)
         t = jnp.where((a > 0) & (secant > low) & (secant < high) & its_turn, secant, middle)
+        t = jnp.where(b == 0, jnp.maximum(high - old.retreat * grain, middle), t)
 
         at = values(t)
         crossed, d = (
@@ -58,13 +65,15 @@ def narrow(
         )
         damping = 1 - d / jnp.where(crossed, b, a)
         damping = jnp.where(crossed == old.moved_high, jnp.where(damping > 0, damping, 0.5), 1)
-        close = crossed & (abs(d) <= past)
+        close = crossed & roughly & (abs(d) <= past)
         going = (low < middle) & (middle < high) & ~close & (count < MAX_ITERATIONS)
-        down = _Bracket(low, t, a * damping, d, at, crossed, going, count + 1)
+        retreat = jnp.where(b == 0, RETREAT * old.retreat, old.retreat)
+        down = _Bracket(low, t, a * damping, d, at, crossed, going, count + 1, retreat)
         return select(crossed, down, _Bracket(t, high, d, b * damping, old.at_high, *down[5:]))
 
     a, b = distance(window.at_low), distance(window.at_high)
-    going, yes = window.active.any() & (b != 0), jnp.ones((), bool)
-    first = _Bracket(window.low, window.high, a, b, window.at_high, yes, going, jnp.int32(0))
+    going, yes = window.active.any() & ~(roughly & (b == 0)), jnp.ones((), bool)
+    counts = jnp.int32(0), jnp.ones_like(a)
+    first = _Bracket(window.low, window.high, a, b, window.at_high, yes, going, *counts)
     last = jax.lax.while_loop(lambda bracket: bracket.open, iterate, first)
     return last.high, last.at_high

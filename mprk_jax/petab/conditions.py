@@ -188,7 +188,7 @@ class Conditions:
     def require(self, experiment: Experiment, values: Iterable[Expression]) -> None:
         if missing := [name.partition(" ")[0] for name in ex.ids(values)]:
             raise self._table[experiment.condition].cell.mistake(
-                f"{missing[0]!r} has no value in {experiment.description}. Give it one in the "
+                f"{missing[0]!r} has no value in {experiment.description.removeprefix('condition ')}. Give it one in the "
                 "model, the condition table or the parameter table."
             )
 

@@ -102,7 +102,9 @@ class Dynamics:
             for changes, rate in zip(self._changes, self._formulae, strict=True)
         ]
         events = self.schedule.events if self.schedule else ()
-        links += [(set(event.assignments), event.reads) for event in events]
+        for event in events:
+            timing = [event.trigger, event.delay, event.priority or ex.ZERO]
+            links += [({i}, variables_in([x, *timing])) for i, x in event.assignments.items()]
         found, count = variables_in(roots), -1
         while count < (count := len(found)):
             found = found.union(*(reads for sets, reads in links if sets & found))

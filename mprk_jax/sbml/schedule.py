@@ -32,7 +32,7 @@ MAX_DELAYED = 128
 
 NEAR = 1e-6
 """Two sides have met, and not jumped past each other, if they are within this part of their gap's
-last value."""
+last value, or within its square of the widest."""
 
 
 class _Queue(NamedTuple):
@@ -45,6 +45,7 @@ class _Queue(NamedTuple):
     """Each trigger, when it was last looked at."""
     gaps: Float[Array, " meetings"]
     """Likewise the difference of the two sides of each `==`."""
+    widest: Float[Array, " meetings"]
     meeting: Float[Array, " meetings"]
     due: Float[Array, " places"]
     event: Float[Array, " places"]
@@ -101,7 +102,7 @@ class Schedule:
         return np.array([getattr(x, name) for x in self.events])
 
     def _unpacked(self, memory: Memory) -> _Queue:
-        counts = len(self.events), len(self._timed), len(self._timed), *[self._places] * 3
+        counts = len(self.events), *[len(self._timed)] * 3, *[self._places] * 3
         head, *rest, values = jnp.split(memory, np.cumsum([3, *counts]))
         return _Queue(*head, *rest, values.reshape(self._places, self._width))  # type: ignore[call-arg]
 
@@ -115,7 +116,9 @@ class Schedule:
         queue = places + jnp.inf, places, places, jnp.zeros((self._places, self._width), t.dtype)
         meeting = (gaps == 0).astype(t.dtype)
         return _packed(
-            _Queue(zero + jnp.inf, zero, zero, was.astype(t.dtype), gaps, meeting, *queue)
+            _Queue(
+                zero + jnp.inf, zero, zero, was.astype(t.dtype), gaps, abs(gaps), meeting, *queue
+            )
         )
 
     def may_open(self, t: float, y: np.ndarray, args: np.ndarray) -> bool:
@@ -138,7 +141,7 @@ class Schedule:
         """The triggers, which sides have passed each other, and which are meeting."""
         gaps = self._gaps_at(t, y, args)
         passed = jnp.sign(gaps) != jnp.sign(old.gaps)
-        is_near = abs(gaps) <= NEAR * abs(old.gaps)
+        is_near = abs(gaps) <= NEAR * (abs(old.gaps) + NEAR * old.widest)
         meeting = (old.meeting > 0) | (passed & (old.gaps != 0) & is_near)
         return self._holds(t, y, args, meeting | ((gaps == 0) & ~self._timed)), passed, meeting
 
@@ -167,6 +170,7 @@ class Schedule:
             next_due=due[jnp.argmin(due)],
             status=jnp.where(is_tied, int(Status.RANDOM_ORDER), queue.status),
             gaps=jax.lax.stop_gradient(self._gaps_at(t, y, args)),
+            widest=jnp.fmax(queue.widest, abs(queue.gaps)),
             meeting=(meeting & acts).astype(t.dtype),
             due=due,
         )

@@ -25,7 +25,7 @@ def read(path):
 
 def arguments(folder, **options):
     given = {"starts": 4, "seed": 0, "intervals": False, "out": folder / "out.tsv", "plot": None}
-    return argparse.Namespace(problem=write(folder, LINE), **given | options)
+    return argparse.Namespace(problem=write(folder, LINE), free=[], **given | options)
 
 
 @pytest.mark.sweep

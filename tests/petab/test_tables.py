@@ -66,9 +66,9 @@ def test_a_mistake_names_its_place(tmp_path, name, old, new, message):
         load(tmp_path, LINE, **{name: LINE[name].replace(old, new)})
 
 
-def test_version_2_is_refused_by_name(tmp_path):
-    with pytest.raises(mj.sbml.Unsupported, match=r"version 2\.0\.0"):
-        load(tmp_path, LINE, problem=YAML.replace("version: 1", "version: 2.0.0"))
+def test_a_later_version_is_refused_by_name(tmp_path):
+    with pytest.raises(mj.sbml.Unsupported, match=r"version 3\.0\.0"):
+        load(tmp_path, LINE, problem=YAML.replace("version: 1", "version: 3.0.0"))
 
 
 def test_a_likely_slip_is_warned_of(tmp_path):

@@ -84,7 +84,7 @@ def test_periods_a_rest_before_and_after_and_their_gradient(tmp_path):
     assert_allclose(problem.simulate(), exact(1, 3), rtol=1e-6)
     slopes = jax.grad(problem.log_likelihood)({"rate": 1.0, "dose": 3.0})
     differences = [
-        (log_likelihood(*([1, 3] + h)) - log_likelihood(*([1, 3] - h))) / 2e-5
+        (log_likelihood(*np.add([1, 3], h)) - log_likelihood(*np.subtract([1, 3], h))) / 2e-5
         for h in 1e-5 * np.eye(2)
     ]
     assert_allclose([slopes["rate"], slopes["dose"]], differences, rtol=1e-5)
@@ -93,7 +93,7 @@ def test_periods_a_rest_before_and_after_and_their_gradient(tmp_path):
 def test_an_event_comes_after_the_condition_and_remembers_the_rest(tmp_path):
     events = [
         f.event("copy", "time >= 2", seen_then="A"),
-        f.event("count", "A > 0.5", count="count + 1"),
+        f.event("tally", "A > 0.5", count="count + 1"),
     ]
     changes = {
         "model": fed(f.variable("seen_then", 0), f.variable("count", 0), *events),
@@ -202,7 +202,7 @@ def test_a_rest_in_format_1(tmp_path, case):
         "problem": YAML,
         "model": fed(*case[0]).replace('value="5"', 'value="1"'),
         "parameters": tsv(
-            "parameterId parameterScale lowerBound upperBound nominalValue estimate\n q lin 0 9 6 1"
+            "parameterId parameterScale lowerBound upperBound estimate\n q lin 0 9 1"
         ),
         "conditions": tsv("conditionId feed \n plain q"),
         "observables": tsv("observableId observableFormula noiseFormula \n seen A 1"),

@@ -45,10 +45,10 @@ def test_a_delay_and_the_derivative_in_its_length(mode):
 def test_values_from_the_trigger_or_from_the_action_and_triggers_that_lapse():
     window = "time > 1 && time < 2"
     events = [
-        f.event("a", window, after("3"), a="time"),
-        f.event("b", window, after("3"), latched=False, b="time"),
-        f.event("c", window, after("3"), persistent=False, c="1"),
-        f.event("d", window, after("0.5"), persistent=False, d="1"),
+        f.event("set_a", window, after("3"), a="time"),
+        f.event("set_b", window, after("3"), latched=False, b="time"),
+        f.event("set_c", window, after("3"), persistent=False, c="1"),
+        f.event("set_d", window, after("0.5"), persistent=False, d="1"),
     ]
     assert_allclose(ends(*events, a=0, b=0, c=0, d=0), [1, 4, 0, 1])
 

@@ -126,7 +126,7 @@ def test_formulae_as_text(decay):
         "2^3**2 - -A^2": 521,
         "lambda * s + time": 47,
         "log(A) + log(8, 2) + log10(100) + log2(4)": math.log(3) + 7,
-        "piecewise(1, !(A > 2) || B > 0, 2, 0 < k < 1 && true, 3)": 2,
+        "piecewise(1, !(A > 2) || B > 0, 2, 0 < k && k < 1 && true, 3)": 2,
         "sign(-k) * half + r": 1.5,
         1e-3: 1e-3,
     }
