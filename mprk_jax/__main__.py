@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,16 +10,17 @@ import mprk_jax as mj
 from mprk_jax import problems
 from mprk_jax.analysis import reference_solution
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.types import Known
 from mprk_jax.files import access
 
 
-def report(name: str, error: float, ys: Any) -> None:
+def report(name: str, error: float, ys: Known) -> None:
     totals = np.sum(ys, axis=-1)
     drift = np.max(np.abs(totals / totals[..., :1] - 1))
     print(f"  {name:<34} error {error:8.1e}   smallest {np.min(ys):9.2e}   mass drift {drift:7.1e}")
 
 
-def paper_example() -> dict[str, Any]:
+def paper_example() -> dict[str, np.ndarray]:
     print("The paper's example: one step of size 2, read at 201 points")
     p, theta, scheme = problems.paper_example(), np.linspace(0, 1, 201), mj.MPRK43I()
     curves = {"exact": reference_solution(p, 2 * theta)}
@@ -44,7 +44,7 @@ def npzd_batch() -> mj.Solution:
     print("1,024 NPZD runs with varied uptake: absolute error of the first against SciPy")
     p, ts = problems.npzd(), np.linspace(0, 10, 101)
 
-    def member(uptake: Any) -> mj.Solution:
+    def member(uptake: Known) -> mj.Solution:
         return mj.solve(p.system, mj.MPRosenbrock(), p.y0, ts, (uptake, p.args[1]), rtol=1e-4)
 
     batch = mj.ensemble(member, np.linspace(p.args[0], 2.0, 1024))
@@ -52,7 +52,7 @@ def npzd_batch() -> mj.Solution:
     return jax.tree.map(lambda x: x[::128], batch)
 
 
-def draw(path: str, curves: dict[str, Any], stiff: mj.Solution, batch: mj.Solution) -> None:
+def draw(path: str, curves: dict[str, np.ndarray], stiff: mj.Solution, batch: mj.Solution) -> None:
     try:
         figure = import_extra("matplotlib.figure", "plot").Figure((12, 3.6), layout="constrained")
     except ImportError:

@@ -4,15 +4,16 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from mprk_jax.api.solve import solve
 from mprk_jax.core.inputs import ENABLE_X64
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.types import Axes, Known, Numbers
 from mprk_jax.problems.base import Problem
 from mprk_jax.schemes.base import AbstractScheme
 
@@ -26,7 +27,7 @@ __all__ = [
 ]
 
 
-def reference_solution(problem: Problem, ts: Any) -> Float[np.ndarray, "times n"]:
+def reference_solution(problem: Problem, ts: Numbers) -> Float[np.ndarray, "times n"]:
     """The closed form at `ts`, or else SciPy's LSODA at a tolerance of 1e-12."""
     from scipy.integrate import odeint  # It takes a second to import.
 
@@ -35,7 +36,7 @@ def reference_solution(problem: Problem, ts: Any) -> Float[np.ndarray, "times n"
     if jax.numpy.result_type(float) != np.float64:
         raise ValueError(f"A reference solution needs float64. {ENABLE_X64}")
 
-    def field(y: Any, t: Any) -> Any:
+    def field(y: Known, t: float) -> Known:
         return problem.system.vector_field(t, y, problem.args)
 
     slope, jacobian, ts = jax.jit(field), jax.jit(jax.jacfwd(field)), np.asarray(ts, float)
@@ -46,11 +47,15 @@ def reference_solution(problem: Problem, ts: Any) -> Float[np.ndarray, "times n"
         inside = (ts > start) & (ts <= end)
         window = np.nextafter(start, end), np.nextafter(end, start)  # No rate sees the other side.
         rows, report = odeint(
-            lambda y, t, window=window: slope(y, np.clip(start + t, *window)), y,  # noqa: B023
+            lambda y, t, start=start, window=window: slope(y, np.clip(start + t, *window)),
+            y,
             np.r_[start, ts[inside], end] - start,
-            Dfun=lambda y, t, window=window: jacobian(y, np.clip(start + t, *window)),  # noqa: B023
-            rtol=1e-12, atol=1e-24 * scale, mxstep=10**6, full_output=True,
-        )  # fmt: skip
+            Dfun=lambda y, t, window=window: jacobian(y, np.clip(start + t, *window)),
+            rtol=1e-12,
+            atol=1e-24 * scale,
+            mxstep=10**6,
+            full_output=True,
+        )
         if "success" not in report["message"] and end > start:
             raise RuntimeError(f"The reference solution failed: {report['message']}")
         start, y, ys[inside] = end, rows[-1], rows[1:-1]
@@ -115,7 +120,7 @@ class WorkPrecision:
         """The time of the solver's quickest run that is at least as accurate as `error`."""
         return min((r.seconds for r in self.runs[name] if r.error <= error), default=math.inf)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw time against error, and return the axes."""
         ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         for name, runs in self.runs.items():
@@ -129,12 +134,12 @@ class WorkPrecision:
 
 def work_precision(
     problem: Problem,
-    solvers: Mapping[str, AbstractScheme | Callable[[float], Any]],
+    solvers: Mapping[str, AbstractScheme | Callable[[float], ArrayLike]],
     tolerances: Sequence[float],
     *,
-    ts: Any = None,
+    ts: Numbers | None = None,
     floor: float = 1e-6,
-    reference: Any = None,
+    reference: Numbers | None = None,
     until: float = 0.0,
     max_seconds: float = math.inf,
     repeats: int = 5,
@@ -156,7 +161,7 @@ def work_precision(
     ts = np.linspace(*problem.t_span, 33) if ts is None else np.asarray(ts)
     exact = reference_solution(problem, ts) if reference is None else np.asarray(reference)
 
-    def with_scheme(scheme: AbstractScheme) -> Callable[[float], Any]:
+    def with_scheme(scheme: AbstractScheme) -> Callable[[float], ArrayLike]:
         inputs = problem.system, scheme, problem.y0, ts, problem.args
         return jax.jit(
             lambda tol: (
@@ -182,7 +187,7 @@ def work_precision(
     return result
 
 
-def _timed(run: Callable[[float], Any], tolerance: float) -> tuple[np.ndarray, float]:
+def _timed(run: Callable[[float], ArrayLike], tolerance: float) -> tuple[np.ndarray, float]:
     start = time.perf_counter()
     ys = np.asarray(run(tolerance))
     return ys, time.perf_counter() - start

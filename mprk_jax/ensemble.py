@@ -113,7 +113,7 @@ def _largest_array(jaxpr: jax.extend.core.Jaxpr) -> int:
     return max([1, *inner, *map(_bytes, kinds)])
 
 
-def _bytes(kind: jax.ShapeDtypeStruct) -> int:
+def _bytes(kind: PyTree) -> int:
     return kind.size * kind.dtype.itemsize
 
 
@@ -169,7 +169,7 @@ def _in_chunks(fn: _Member, inputs: PyTree, count: int, size: int) -> PyTree:
     program = fn.function.program
     kinds = fn.results.unflatten(program.kinds[slot] for slot in program.outputs)
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), kinds)
-    return jax.lax.scan(fill, empty, np.minimum(np.arange(0, count, size), count - size))[0]
+    return jax.lax.scan(fill, empty, jnp.minimum(np.arange(0, count, size), count - size))[0]
 
 
 def _run_with_progress(

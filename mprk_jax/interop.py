@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from mprk_jax.api.step import Step
 from mprk_jax.core.arrays import snap
-from mprk_jax.core.types import State
+from mprk_jax.core.types import PyTree, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
 
@@ -19,11 +20,11 @@ _VECTOR_FIELD = AbstractSystem.vector_field
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Array
+    t1: Array
     step: Step
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
+    def evaluate(self, t0: Array, t1: Array | None = None, left: bool = True) -> State:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         theta = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
@@ -43,17 +44,26 @@ class DiffraxSolver(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., _Interpolation]] = _Interpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return self.scheme.order
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Array, t1: Array, y0: State, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
+    def func(self, terms: diffrax.AbstractTerm, t0: Array, y0: State, args: PyTree) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: None, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Array,
+        t1: Array,
+        y0: State,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Array,
     ) -> tuple[State, State | None, dict[str, Any], None, diffrax.RESULTS]:
         system = _system_of(terms)
         dt = terms.contr(t0, t1)
@@ -62,7 +72,7 @@ class DiffraxSolver(diffrax.AbstractAdaptiveSolver):
         return step.y, step.error, {"step": step}, None, diffrax.RESULTS.successful
 
 
-def _system_of(terms: Any) -> AbstractSystem:
+def _system_of(terms: diffrax.AbstractTerm) -> AbstractSystem:
     term = getattr(terms, "term", terms)  # diffrax wraps it with the direction of time.
     field = term.vector_field if type(term) is diffrax.ODETerm else None
     if getattr(field, "__func__", None) is not _VECTOR_FIELD:

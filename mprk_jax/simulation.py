@@ -13,6 +13,7 @@ from mprk_jax import chemistry
 from mprk_jax.api.steady import settled
 from mprk_jax.chemistry.description import suggest
 from mprk_jax.chemistry.mechanism import KPP, MUSICA
+from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import Axes, PyTree
 from mprk_jax.files import access, tables
@@ -99,10 +100,9 @@ def _mechanism(
     with progress(f"Compiling and solving for {len(mechanism.species)} species"):
         if arguments.steady:
             amounts = mechanism.start | start
-            given = [amounts[x] for x in mechanism.species], mechanism.arguments(inputs, start)
-            rest = settled(
-                mechanism.system, *given, t=arguments.t0, events=(), throw=True, **options
-            )
+            y0, args = [amounts[x] for x in mechanism.species], mechanism.arguments(inputs, start)
+            options = options | {"t": arguments.t0, "events": (), "throw": True}
+            rest = settled(mechanism.system, as_floats("start", y0), args, **options)
             return Table(names, np.asarray(rest.y)[None, columns], lambda ax: None)
         solution = mechanism.simulate(ts, inputs, start, **options)
     table = np.asarray(solution.ys)[:, columns]
@@ -118,6 +118,6 @@ def _mechanism(
 
 def _photolysis(rate: float) -> float:
     """The MCM writes `J(J_NO2)`, so that `--set J_NO2=...` can give the rate."""
-    if isinstance(rate, int) and rate:
+    if isinstance(rate, int):
         raise ValueError(f"J({rate}) needs a function, which only `chemistry.load` can be given.")
     return rate

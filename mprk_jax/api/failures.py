@@ -11,7 +11,7 @@ import numpy as np
 
 from mprk_jax.backends.native.runtime import watch_for_interrupts
 from mprk_jax.core.arrays import if_needed, is_concrete
-from mprk_jax.core.types import Integer
+from mprk_jax.core.types import Flag, Integer, PyTree
 from mprk_jax.integrate.status import (
     AccuracyWarning,
     DoseWarning,
@@ -33,7 +33,7 @@ class Concerns(NamedTuple):
 
     overdrawn: Integer | None = None
     inaccurate: Integer | None = None
-    late_dose: Any = None
+    late_dose: Flag | None = None
 
 
 def warn_of_invariants(system: AbstractSystem, scheme: AbstractScheme, stacklevel: int) -> None:
@@ -62,7 +62,7 @@ def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
         warn("A dose lies after ts[-1], outside the span, and has no effect.", DoseWarning)
 
 
-def announce(outcome: Outcome | None, results: Any, concerns: Concerns = Concerns()) -> Any:  # noqa: B008
+def announce(outcome: Outcome | None, results: PyTree, concerns: Concerns = Concerns()) -> PyTree:  # noqa: B008
     """Return `results`, or raise. Without an `outcome`, nothing is left to say at run time."""
     watch_for_interrupts()  # A notebook sets its handler anew for each cell.
     species = getattr(results, "species", None)
@@ -82,21 +82,21 @@ def _worst(outcome: Outcome, concerns: Concerns) -> tuple[Outcome, Concerns]:
 
 
 @_worst.def_vmap
-def _worst_batched(size: int, _: Any, outcome: Outcome, concerns: Concerns) -> Any:
+def _worst_batched(size: int, _: object, outcome: Outcome, concerns: Concerns) -> PyTree:
     rows = [jnp.broadcast_to(x, size) for x in outcome]
     member = jnp.argmax(rows[0] != Status.SUCCESS)
     result = _worst(Outcome(*(x[member] for x in rows)), jax.tree.map(jnp.max, concerns))
     return result, jax.tree.map(lambda _: False, result)
 
 
-def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> Any:
+def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> PyTree:
     outcome, concerns = jax.tree.map(np.asarray, (outcome, concerns))
     _tell(outcome, concerns, species)
     return np.ones((), np.float32)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _at_run_time(outcome: Outcome, concerns: Concerns, results: Any, species: Names) -> Any:
+def _at_run_time(outcome: Outcome, concerns: Concerns, results: PyTree, species: Names) -> PyTree:
     one, kind = jnp.ones_like(outcome.t, jnp.float32, ()), jax.ShapeDtypeStruct((), jnp.float32)
     outcome, concerns = _worst(outcome, concerns)
     flags = [x if x.dtype == bool else x >= 0 for x in jax.tree.leaves(concerns)]

@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.types import PyTree
+from mprk_jax.core.types import Axes, DataFrame, PyTree
 from mprk_jax.derivatives.results import evaluate
 from mprk_jax.integrate.history import History
 from mprk_jax.integrate.ivp import since
@@ -154,7 +154,7 @@ class Solution(AbstractResult):
         status = outside.any().astype(jnp.int32) * int(Status.OUTSIDE_SPAN)
         return announce(Outcome(status, t[outside.argmax()], status), values)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> DataFrame:
         """A pandas DataFrame with time as its index. A batch adds a level for each of its axes."""
         pandas, self = import_extra("pandas", "pandas"), self._as_columns()
         ts, batch = np.asarray(self.ts), self.ts.ndim - 1
@@ -168,8 +168,13 @@ class Solution(AbstractResult):
         )
 
     def plot(
-        self, species: Any = None, *, ax: Any = None, logx: bool = False, logy: bool = False
-    ) -> Any:
+        self,
+        species: Sequence[str | int] | str | int | None = None,
+        *,
+        ax: Axes | None = None,
+        logx: bool = False,
+        logy: bool = False,
+    ) -> Axes:
         """Draw some or all `species`, by name or index, against time. Returns the axes."""
         ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         self = self._as_columns()
@@ -192,7 +197,9 @@ class Solution(AbstractResult):
         ax.set(xlabel="time", ylabel="amount")
         ax.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear")
         if chosen is not None or size <= 24:
-            beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-            for handle in ax.legend(ncols=1 + (colour >= 12), **beside).legend_handles:
+            beside: dict[str, PyTree] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            for handle in filter(
+                None, ax.legend(ncols=1 + (colour >= 12), **beside).legend_handles
+            ):
                 handle.set_alpha(1)
         return ax

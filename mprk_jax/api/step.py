@@ -45,7 +45,7 @@ class Step(eqx.Module):
 
 
 def _in_step(theta: Known) -> Known:
-    return abs(theta - 0.5) <= 0.501  # The margin is room for a finite difference.
+    return (theta >= -0.001) & (theta <= 1.001)  # The margin is room for a finite difference.
 
 
 def _at(inputs: tuple[AbstractCurve, Shaped, Scalar]) -> Shaped:

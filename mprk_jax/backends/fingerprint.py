@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from mprk_jax.backends.jaxprs import Program, opened
+from mprk_jax.backends.jaxprs import Jaxpr, opened
 
-_KNOWN: weakref.WeakKeyDictionary[Program, bytes] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr, bytes] = weakref.WeakKeyDictionary()
 """The programs inside `jit` are the same objects each time, and may be long."""
 
 
@@ -30,7 +30,7 @@ def fingerprint(params: Mapping[str, object]) -> bytes:
     return digest.digest()
 
 
-def _of_program(program: Program) -> bytes:
+def _of_program(program: Jaxpr) -> bytes:
     if program not in _KNOWN:
         jaxpr, constants = opened(program)
         digest, numbers = hashlib.sha256(), dict[Var, int]()

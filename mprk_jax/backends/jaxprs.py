@@ -2,12 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
 
-Program = Any
+Jaxpr = Any
 """A jaxpr, closed or not. Versions of JAX differ in which they use where."""
+
+Atom = Any
+Equation = Any
+"""A variable or a literal, and an equation of them. JAX's own types hide their shapes."""
+
+
+class Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
 
 ELEMENTWISE = frozenset(
     """
@@ -31,21 +45,21 @@ def bind(primitive: Primitive, params: dict[str, Any], values: Sequence[Any]) ->
     return list(result) if primitive.multiple_results else [result]
 
 
-def opened(program: Program) -> tuple[Any, Sequence[Any]]:
+def opened(program: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """The equations of a jaxpr, closed or not, and its constants."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def shape_of(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Atom) -> tuple[int, ...]:
     return variable.aval.shape
 
 
-def callee(params: dict[str, Any]) -> Program:
+def callee(params: dict[str, Any]) -> Jaxpr:
     """The program that a call, or a function with a derivative rule of its own, runs."""
     return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
 
 
-def cost(program: Program) -> float:
+def cost(program: Jaxpr) -> float:
     """Its operations. One that holds a loop, or that has an effect, is never cheap."""
     jaxpr = opened(program)[0]
     if jaxpr.effects or any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns):
@@ -53,7 +67,7 @@ def cost(program: Program) -> float:
     return sum(sum(map(cost, jaxprs_in_params(eqn.params))) or 1 for eqn in jaxpr.eqns)
 
 
-def inlined(eqn: JaxprEqn, keep_rules: bool) -> tuple[Program, Sequence[int]] | None:
+def inlined(eqn: JaxprEqn, keep_rules: bool) -> tuple[Jaxpr, Sequence[int]] | None:
     """The program that stands for an equation, and the places of the operands that it takes."""
     name, every = eqn.primitive.name, range(len(eqn.invars))
     if name in CALLS or (name == "custom_jvp_call" and not keep_rules):
@@ -70,14 +84,14 @@ def inlined(eqn: JaxprEqn, keep_rules: bool) -> tuple[Program, Sequence[int]] | 
     ]
 
 
-def loop_parts(eqn: JaxprEqn) -> tuple[Program, int, int]:
+def loop_parts(eqn: JaxprEqn) -> tuple[Jaxpr, int, int]:
     """The body of a loop, where its carry starts among the operands, and how long that is."""
     if eqn.primitive.name == "while":
         return eqn.params["body_jaxpr"], len(eqn.invars) - len(eqn.outvars), len(eqn.outvars)
     body = eqn.params["jaxpr"]
     inner = opened(body)[0]
 
-    def unstacked(outer: Any, inner: Any) -> int:
+    def unstacked(outer: Sequence[Atom], inner: Sequence[Atom]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     carried = unstacked(eqn.outvars, inner.outvars)

@@ -1,10 +1,12 @@
 """Calls of LAPACK that are safe in a batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from mprk_jax.core.types import PyTree
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -16,7 +18,7 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
-    def batched(size: int, flags: Any, *arrays: Any) -> Any:
+    def batched(size: int, flags: Sequence[bool], *arrays: jax.Array) -> PyTree:
         rows = [
             x if flag else jnp.broadcast_to(x, (size, *x.shape))
             for x, flag in zip(arrays, flags, strict=True)

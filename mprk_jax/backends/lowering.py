@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 
 from mprk_jax.backends.choice import Name, is_native_by_default, logger
+from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.lanes import map_members
 from mprk_jax.backends.native import machine, runtime
 from mprk_jax.backends.native.builder import SMALL
@@ -33,7 +34,14 @@ _KERNELS = weakref.WeakKeyDictionary()
 """By program, so that another size of batch, or another `jit` around it, compiles nothing."""
 
 
-def lower(on_cpu: bool, context: Any, values: Any, program: Any, levels: Levels, name: Name) -> Any:
+def lower(
+    on_cpu: bool,
+    context: mlir.LoweringRuleContext,
+    values: Any,
+    program: Jaxpr,
+    levels: Levels,
+    name: Name,
+) -> Any:
     """The results of `program`, on the back end `name`."""
     obstacle = _obstacle(on_cpu, context.module_context)
     if name == "native" and obstacle:
@@ -71,7 +79,7 @@ def _obstacle(on_cpu: bool, module: Any) -> str | None:
     return "automatic sharding; use `shard_map`" if math.prod(automatic) > 1 else None
 
 
-def _kernel(program: Any, levels: Levels, only_if_faster: bool) -> runtime.Kernel | None:
+def _kernel(program: Jaxpr, levels: Levels, only_if_faster: bool) -> runtime.Kernel | None:
     try:
         processor, members = machine.host(), math.prod(size for size, _ in levels)
     except (ImportError, OSError) as error:
@@ -110,7 +118,9 @@ def _suits_xla(node: Node) -> bool:
     return math.prod([*summed, *node.outputs[0].shape]) > MAX_PRODUCT
 
 
-def _through_xla(context: Any, values: Any, program: Any, levels: Levels) -> Any:
+def _through_xla(
+    context: mlir.LoweringRuleContext, values: Any, program: Jaxpr, levels: Levels
+) -> Any:
     for size, flags in reversed(levels):
         kinds = [
             jax.ShapeDtypeStruct((size,) * flag + x.shape, x.dtype)

@@ -17,7 +17,9 @@ from jax.interpreters import ad, batching, mlir
 
 from mprk_jax.backends.choice import Name, backend, chosen_backend
 from mprk_jax.backends.collector import without_collecting
+from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.lowering import Levels, lower
+from mprk_jax.core.types import PyTree
 
 Arrays = list[Any]
 """Flat values. `None` is a tangent or cotangent of zero, or an input to be solved for."""
@@ -41,12 +43,12 @@ class _Call:
 
 
 def sealed(
-    function: Callable[[Any], Any],
-    inputs: Any,
-    jvp: Callable[[Any, Any], tuple[Any, Any]],
-    transpose: Callable[[Any, Any], Any] | None = None,
-    batch: Callable[[Any], Any] | None = None,
-) -> Any:
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
+    jvp: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    transpose: Callable[[PyTree, PyTree], PyTree] | None = None,
+    batch: Callable[[PyTree], PyTree] | None = None,
+) -> PyTree:
     """`function(inputs)`, for a pytree of arrays. The function may close over no array.
 
     Args:
@@ -61,7 +63,7 @@ def sealed(
     leaves, structure = jax.tree.flatten(inputs)
     result_structure: list[Any] = []
 
-    def flat(function: Callable[[Any], Any], *arrays: Any) -> Arrays:
+    def flat(function: Callable[[PyTree], PyTree], *arrays: jax.Array) -> Arrays:
         results, found = jax.tree.flatten(function(structure.unflatten(arrays)))
         result_structure.append(found)
         return results
@@ -98,7 +100,7 @@ def _vary_alike(arrays: Sequence[Any]) -> list[Any]:
     ]
 
 
-def leaves_like(tree: Any, sparse: Any) -> Arrays:
+def leaves_like(tree: PyTree, sparse: PyTree) -> Arrays:
     """The leaves of `sparse` in the places of those of `tree`, with `None` where it has none."""
     found = dict(jax.tree.leaves_with_path(sparse))
     return [found.get(path) for path, _ in jax.tree.leaves_with_path(tree)]
@@ -111,13 +113,13 @@ sealed_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 @sealed_p.def_impl
-def _run_now(*arrays: Any, **params: Any) -> Arrays:
+def _run_now(*arrays: jax.Array, **params: Any) -> Arrays:
     with jax.disable_jit(False):
         return jax.jit(functools.partial(sealed_p.bind, **params))(*arrays)
 
 
 @sealed_p.def_effectful_abstract_eval
-def _result_types(*inputs: Any, call: _Call, jaxpr: Any, levels: Levels) -> tuple[list[Any], Any]:
+def _result_types(*inputs: Any, call: _Call, jaxpr: Jaxpr, levels: Levels) -> tuple[list[Any], Any]:
     like = inputs[0]  # Under `shard_map`, the results vary over the devices as this does.
     whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
     sizes = tuple(size for size, _ in levels)
@@ -128,7 +130,12 @@ def _result_types(*inputs: Any, call: _Call, jaxpr: Any, levels: Levels) -> tupl
 
 
 def _lower(
-    on_cpu: bool, context: Any, *values: Any, call: _Call, jaxpr: Any, levels: Levels
+    on_cpu: bool,
+    context: mlir.LoweringRuleContext,
+    *values: Any,
+    call: _Call,
+    jaxpr: Jaxpr,
+    levels: Levels,
 ) -> Any:
     with without_collecting():
         return lower(on_cpu, context, values, jaxpr, levels, call.backend)
@@ -142,7 +149,7 @@ def _or_none(values: Sequence[Any]) -> Arrays:
     return [None if isinstance(x, ad.Zero | ad.UndefinedPrimal) else x for x in values]
 
 
-def _jvp(primals: Any, tangents: Any, *, call: _Call, **_: Any) -> tuple[Arrays, Arrays]:
+def _jvp(primals: PyTree, tangents: PyTree, *, call: _Call, **_: object) -> tuple[Arrays, Arrays]:
     with backend(call.backend):
         results, pushed = call.jvp(list(primals), _or_none(tangents))
     return results, [
@@ -151,7 +158,7 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call, **_: Any) -> tuple[Arrays,
     ]
 
 
-def _transpose(cotangents: Any, *arrays: Any, call: _Call, **_: Any) -> Arrays:
+def _transpose(cotangents: PyTree, *arrays: jax.Array, call: _Call, **_: object) -> Arrays:
     assert call.transpose is not None
     if all(isinstance(x, ad.Zero) for x in cotangents):
         return [None] * len(arrays)
@@ -161,7 +168,7 @@ def _transpose(cotangents: Any, *arrays: Any, call: _Call, **_: Any) -> Arrays:
 
 
 def _batch(
-    arrays: Any, axes: Any, *, call: _Call, jaxpr: Any, levels: Levels
+    arrays: Any, axes: Sequence[int], *, call: _Call, jaxpr: Jaxpr, levels: Levels
 ) -> tuple[Arrays, list[int]]:
     flags = [axis is not None for axis in axes]
     arrays = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]

@@ -69,6 +69,14 @@ def _laws(air: Expression) -> dict[str, Callable[..., Expression]]:
     }
 
 
+def _supplied(function: Supplied, x: list[Expression]) -> Expression:
+    """A whole number that is written in the call is passed as an `int`, as it may be an index."""
+    if any(y.operation != "number" for y in x):
+        return ex.apply(function, *x)
+    given = (int(y.value) if abs(y.value) < 2**31 and y.value % 1 == 0 else y.value for y in x)
+    return number(function.on_known(*given))
+
+
 class Rates:
     """Reads the expressions of one mechanism, whose names ignore case.
 
@@ -100,7 +108,7 @@ class Rates:
     def _call(self, name: str, x: list[Expression]) -> Expression | None:
         key, first = name.lower(), x[0].value if len(x) == 1 else None
         if key in self._supplied:
-            return ex.apply(self._supplied[key], *x)
+            return _supplied(self._supplied[key], x)
         if key in ("c", "var", "fix") and re.match(r"(?i)indf?_", str(first)):
             return self._species(str(first).partition("_")[2])
         if key == "rconst" and first in range(1, len(self.constants) + 1):

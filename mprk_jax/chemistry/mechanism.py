@@ -1,6 +1,7 @@
 """`load`, and the mechanism that it returns."""
 
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -134,11 +135,12 @@ class Mechanism:
         checks = options.get("throw", True) and not never_throw.value and len(times) > 1
         if checks and is_concrete(times):
             self._check_at(float(np.asarray(times)[0]), inputs, start)
-        given = self.system, scheme or Auto(), y0, times, self.arguments(inputs, start, factors)
+        args = self.arguments(inputs, start, factors)
+        run = functools.partial(solve, self.system, scheme or Auto(), y0, times, args, **options)
         try:
-            return solve(*given, **options)
+            return run()
         except SolveError:
-            stop = solve(*given, **options | {"throw": False}).t_reached
+            stop = run(throw=False).t_reached
             if is_concrete((stop, times)):
                 for t in stop + abs(np.asarray(times)).max() * np.logspace(-14, -4, 6):
                     self._check_at(float(t), inputs, start)

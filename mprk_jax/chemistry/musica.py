@@ -35,14 +35,14 @@ def read(path: Path) -> Description:
     if not isinstance(whole, Entries) or not isinstance(root, Entries):
         raise ValueError(f"{path.name}, line 1: this is no mapping with a MUSICA mechanism in it.")
     if (version := str(root.get("version"))).partition(".")[0] != "1":
-        found = f"is {version[:20]}" if "version" in root else "is missing"
-        raise root.mistake(f"only version 1 of MUSICA's format is read, but `version` {found}.")
+        said = f"is {version[:20]}" if "version" in root else "is missing"
+        raise root.mistake(f"only version 1 of MUSICA's format is read, but `version` {said}.")
     for key, value in root.items():
         if key not in _PARTS and not key.startswith("__") and value:
             hint = suggest(key, _PARTS)
             raise root.mistake(f"the section {key[:60]!r} is not supported, only gases.{hint}")
 
-    gas = _gas(*(_section(root, key, path) for key in ("species", "phases")), root)
+    gas = _gas(_section(root, "species", path), _section(root, "phases", path), root)
     fixed, start = dict[str, Expression | None](), dict[str, float]()
     for name, entries in gas.items():
         if entries.get("is third body") is True:

@@ -76,12 +76,14 @@ class Arguments(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     factors: Rates | None = None
 
-    def __call__(self, t: Known, y: Known) -> Rates:
+    def __call__(self, t: Known | float, y: Known) -> Rates:
         values = self.coefficients
         if self.plan.running is not None:
             pairs = zip(self.names, self.timed, strict=True)
-            timed = stacked([as_floats(f"{name}(t)", f(t), ndim=0) for name, f in pairs])
-            values = self.plan.running(t=t, y=y, args=values, timed=timed)
+            timed = stacked(
+                [as_floats(f"{name}(t)", f(as_floats("t", t)), ndim=0) for name, f in pairs]
+            )
+            values = self.plan.running(t=as_floats("t", t), y=y, args=values, timed=timed)
         return values if self.factors is None else values * self.factors
 
 

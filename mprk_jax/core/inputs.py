@@ -1,15 +1,16 @@
 """Conversion of what users pass to arrays, with errors that name the argument."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike
 
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import Either, Known
 
 ENABLE_X64 = (
     'Turn on float64 with `jax.config.update("jax_enable_x64", True)` at the start of '
@@ -17,7 +18,9 @@ ENABLE_X64 = (
 )
 
 
-def as_floats(name: str, value: Any, dtype: Any = None, ndim: int | None = None) -> Array:
+def as_floats(
+    name: str, value: object, dtype: DTypeLike | None = None, ndim: int | None = None
+) -> Array:
     """`value` as a float32 or float64 array. Concrete input stays concrete under `jit`."""
     given = value
     try:
@@ -45,7 +48,7 @@ def as_floats(name: str, value: Any, dtype: Any = None, ndim: int | None = None)
         return array.astype(dtype)
 
 
-def require(name: str, value: Array, holds: Any, what: str) -> None:
+def require(name: str, value: Array, holds: Callable[..., Known], what: str) -> None:
     """Raise if `value` is known now and has an entry for which `holds` is false."""
     if not is_concrete(value):
         return
@@ -57,12 +60,12 @@ def require(name: str, value: Array, holds: Any, what: str) -> None:
         raise ValueError(f"`{name}` must be {what}, but {entry} is {known[index]}.")
 
 
-def is_amount(x: Any) -> Any:
+def is_amount(x: Either) -> Either:
     """Whether each entry is finite and non-negative."""
     return (x >= 0) & (x < np.inf)
 
 
-def is_state(y: Any, free: tuple[int, ...], leading: int = 0) -> Any:
+def is_state(y: Either, free: tuple[int, ...], leading: int = 0) -> Either:
     """As `is_amount`, but the `free` entries may be negative. States follow `leading` axes."""
     places = np.arange(math.prod(y.shape[leading:])).reshape((1,) * leading + y.shape[leading:])
     return is_amount(y) | (np.isin(places, free) & is_amount(-y))

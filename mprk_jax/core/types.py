@@ -24,6 +24,8 @@ A linear combination of states combines their tallies too, which is how every sc
 
 Known = Array | np.ndarray
 """An array, which is NumPy's if its values are known before anything runs."""
+Either = TypeVar("Either", Array, np.ndarray)
+"""One of the two, and the same throughout a call."""
 Numbers = ArrayLike | Sequence[Any]
 """What users may pass for an array: lists will do."""
 
@@ -34,4 +36,8 @@ else:  # These come from extras.
     Axes = DataFrame = Any
 
 PyTree = Any
+"""Any nesting of arrays, such as a user's `args`."""
+Free = PyTree
+"""The variables that may be negative: their names or places, or a flag for each."""
+Seed = Array | int | None
 Tree = TypeVar("Tree")

@@ -6,7 +6,7 @@ estimates the error of the gradient.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,7 @@ class Adjoint:
         self._used = jnp.max(jnp.where(used, jnp.arange(1, len(ts) + 1, dtype=jnp.int32), 0))
         self._last_time = jnp.max(jnp.where(used, ts, -jnp.inf))
 
-    def run(self, controller: AbstractController[Any]) -> tuple[Cotangents, Scalar]:
+    def run(self, controller: AbstractController[PyTree]) -> tuple[Cotangents, Scalar]:
         """The cotangents at the start, and the time that the solve reached."""
         stepper, length = Stepper(self.plain), math.isqrt(self.plain.capacity) + 1
 

@@ -1,7 +1,6 @@
 """Sealed calls whose derivatives are those of a plain JAX function."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -15,11 +14,11 @@ Mask = tuple[bool, ...]
 """Which leaves of a pytree are being differentiated."""
 
 
-def chosen(mask: Mask, leaves: list[Any]) -> list[Any]:
+def chosen(mask: Mask, leaves: list[Array]) -> list[Array]:
     return [x for x, flag in zip(leaves, mask, strict=True) if flag]
 
 
-def replaced(tree: Any, mask: Mask, values: list[Any]) -> Any:
+def replaced(tree: PyTree, mask: Mask, values: Sequence[object]) -> PyTree:
     """`tree`, with `values` for the leaves that `mask` chooses."""
     (leaves, structure), new = jax.tree.flatten(tree), iter(values)
     return jax.tree.unflatten(
@@ -27,29 +26,33 @@ def replaced(tree: Any, mask: Mask, values: list[Any]) -> Any:
     )
 
 
-def floats_of(tree: Any) -> tuple[Mask, list[Any]]:
+def floats_of(tree: PyTree) -> tuple[Mask, list[Array]]:
     leaves = jax.tree.leaves(tree)
     mask = tuple(map(eqx.is_inexact_array, leaves))
     return mask, chosen(mask, leaves)
 
 
-def moving_of(tree: Any, tangents: Any) -> tuple[Mask, list[Any]]:
+def moving_of(tree: PyTree, tangents: PyTree) -> tuple[Mask, list[Array]]:
     """The leaves of `tree` whose tangents are not known to be zero, and those tangents."""
     leaves = leaves_like(tree, tangents)
     mask = tuple(x is not None and eqx.is_inexact_array(x) and x.size > 0 for x in leaves)
     return mask, chosen(mask, leaves)
 
 
-def filled(like: Any, sparse: Any) -> list[Any]:
+def filled(like: PyTree, sparse: PyTree) -> list[Array]:
     """The leaves of `sparse`, with zeros where it has none."""
     pairs = zip(jax.tree.leaves(like), leaves_like(like, sparse), strict=True)
     return [jnp.zeros(x.shape, x.dtype) if given is None else given for x, given in pairs]
 
 
-def differentiable(function: Callable[[Any], Any], inputs: Any, smooth: Any = None) -> Any:
+def differentiable(
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
+    smooth: Callable[[PyTree], PyTree] | None = None,
+) -> PyTree:
     """`function(inputs)`, sealed, with the derivatives of `smooth`, or else its own."""
 
-    def rule(inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(inputs: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         results = differentiable(function, inputs, smooth)
         mask, directions = moving_of(inputs, tangents)
         pushed = _linear(smooth or function, inputs, mask, directions)
@@ -77,7 +80,7 @@ def as_one_call(function: Callable[[PyTree], Tree], inputs: PyTree) -> Tree:
     return sealed(traced_once, inputs, rule)
 
 
-def sparse_like(tree: Any, mask: Mask, values: list[Any]) -> Any:
+def sparse_like(tree: PyTree, mask: Mask, values: list[Array]) -> PyTree:
     """A pytree like `tree`, with `values` for the leaves that `mask` chooses and no others."""
     new = iter(values)
     return jax.tree.unflatten(
@@ -86,25 +89,25 @@ def sparse_like(tree: Any, mask: Mask, values: list[Any]) -> Any:
 
 
 def _linear(
-    function: Callable[[Any], Any], inputs: Any, mask: Mask, directions: list[Any]
-) -> list[Any]:
+    function: Callable[[PyTree], PyTree], inputs: PyTree, mask: Mask, directions: list[Array]
+) -> list[Array]:
     """The tangents of the floats that `function` returns."""
 
-    def restricted(inputs: Any) -> tuple[Callable[..., Any], list[Any]]:
-        def floats(*values: Any) -> list[Any]:
+    def restricted(inputs: PyTree) -> tuple[Callable[..., PyTree], list[Array]]:
+        def floats(*values: Array) -> list[Array]:
             return floats_of(function(replaced(inputs, mask, list(values))))[1]
 
         return floats, chosen(mask, jax.tree.leaves(inputs))
 
-    def push(pair: Any) -> list[Any]:
+    def push(pair: PyTree) -> list[Array]:
         return jax.jvp(*restricted(pair[0]), pair[1])[1]
 
-    def pull(pair: Any) -> list[Any]:
+    def pull(pair: PyTree) -> list[Array]:
         floats, values = restricted(pair[0])
         results, back = jax.vjp(floats, *values)
         return list(back(filled(results, pair[1])))
 
-    def rule(pair: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(pair: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         return _linear(function, pair[0], mask, pair[1]), _linear(
             push, pair, *moving_of(pair, tangents)
         )

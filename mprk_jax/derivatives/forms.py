@@ -8,7 +8,7 @@ inputs by the adjoint. Its transposes and derivatives are the same form again.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def _whole(like: Slot, sparse: Slot) -> Slot:
     return jax.tree.unflatten(jax.tree.structure(like), filled(like, sparse))
 
 
-def _forward(job: Integration, known: Known, slots: list[Any], columns: bool) -> Answer:
+def _forward(job: Integration, known: Known, slots: list[PyTree], columns: bool) -> Answer:
     """With `columns`, the last slot has a first axis, all along which share their steps."""
     seeds = [Seeds([x[..., None] for x in slot.tangents], slot.mask) for slot in slots]
     if columns:
@@ -105,7 +105,7 @@ def _backward(job: Integration, known: Known, slots: list[Slot], open_at: Mask) 
         smooth = smoothed(job, masks)
         return gradient(smooth if directions else job, smooth, open_at, cotangent, *known)
 
-    def along(inner: Callable[[Integration], list[Array]], slot: Seeds, job: Integration) -> Any:
+    def along(inner: Callable[[Integration], list[Array]], slot: Seeds, job: Integration) -> PyTree:
         values = chosen(slot.mask, jax.tree.leaves(job))
         return jax.jvp(lambda x: inner(replaced(job, slot.mask, x)), (values,), (slot.tangents,))[1]
 

@@ -7,7 +7,6 @@ fluxes. So that one, where it can be afforded, is differentiated operation by op
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +39,9 @@ def _by_target(operations: Operations, places: int) -> Table:
     return Table(operations.targets[operations.owners], terms, 1.0, (places, len(terms)))
 
 
-def _run(primals: Sequence[Rows], tangents: Sequence[Any], *, operations: Operations) -> Any:
+def _run(
+    primals: Sequence[Rows], tangents: Sequence[Array], *, operations: Operations
+) -> tuple[Rows, Rows]:
     (x, f), dx, df = primals, ad.instantiate_zeros(tangents[0]), tangents[1]
     if isinstance(df, ad.Zero):
         return run(operations, x, f), run(operations, dx, f)
@@ -51,7 +52,7 @@ def _run(primals: Sequence[Rows], tangents: Sequence[Any], *, operations: Operat
 
 
 def _run_transposed(
-    cotangent: Any, _: Any, f: Rows, *, operations: Operations
+    cotangent: PyTree, _: object, f: Rows, *, operations: Operations
 ) -> tuple[Rows, None]:
     return run(operations.transposed, ad.instantiate_zeros(cotangent), f), None
 
@@ -73,7 +74,7 @@ def _factor_values(
 
 
 @plan.implicit_eliminate.defjvp
-def _eliminate(how: plan.Plan, primals: Sequence[Array], _: Any) -> tuple[PyTree, PyTree]:
+def _eliminate(how: plan.Plan, primals: Sequence[Array], _: object) -> tuple[PyTree, PyTree]:
     result = plan.eliminate(how, jax.lax.stop_gradient(primals[0]))
     return result, zero_from_primal(result)
 
@@ -81,7 +82,7 @@ def _eliminate(how: plan.Plan, primals: Sequence[Array], _: Any) -> tuple[PyTree
 def _as_a_root(factors: plan.Factors, right: Species) -> Species:
     fixed = jax.lax.stop_gradient(factors)
 
-    def solve(_: Any, right: Species) -> Species:
+    def solve(_: object, right: Species) -> Species:
         return plan.substitute(fixed, right)
 
     return jax.lax.custom_linear_solve(

@@ -1,14 +1,13 @@
 """Derivatives of what is read from a finished solve: its dense output, and its state of rest."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mprk_jax.backends.sealed import sealed
-from mprk_jax.core.types import Flag, Scalar, Species, Times
+from mprk_jax.core.types import Flag, PyTree, Scalar, Species, Times
 from mprk_jax.derivatives.calls import chosen, differentiable, moving_of, replaced
 from mprk_jax.derivatives.solve import integrate
 from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
@@ -33,7 +32,7 @@ def evaluate(job: Integration, history: History, times: Times) -> Float[Array, "
         ys = integrate(dataclasses.replace(job, ts=ts, dense=False))[0].ys
         return ys[1:-1][jnp.argsort(order)]
 
-    def rule(inputs: Any, tangents: Any) -> tuple[Array, Array | None]:
+    def rule(inputs: PyTree, tangents: PyTree) -> tuple[Array, Array | None]:
         both = inputs[0], inputs[2]
         mask, directions = moving_of(both, (tangents[0], tangents[2]))
         if not directions:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -94,15 +94,15 @@ class Sensitivities(Stepper):
             blocks += [x[..., None] * jnp.expand_dims(size, range(1, x.ndim)) for x in blocks]
         self.expected = blocks[1:]
 
-    def apply(self, function: Callable[..., T], *carried: Carried[Any]) -> Carried[T]:
-        pushed: Callable[..., Any] = function
+    def apply(self, function: Callable[..., T], *carried: Carried[PyTree]) -> Carried[T]:
+        pushed: Callable[..., PyTree] = function
         for seeds in self.seeds:
             pushed = functools.partial(_push, pushed, seeds)
         return super().apply(pushed, *carried)
 
     def blocks(self, carried: Carried[T]) -> list[T]:
         """The value, then its tangents by each set of the seeds. Those by all come last."""
-        blocks: list[Any] = super().blocks(carried)
+        blocks: list[PyTree] = super().blocks(carried)
         for _ in self.seeds:
             blocks = [part for dual in blocks for part in dual]
         return blocks
@@ -139,7 +139,7 @@ def _judge(
     return ratio(expected[0]), ratio(jnp.minimum(expected[0], seen)), seen
 
 
-def _push(function: Callable[..., Any], seeds: Seeds, job: Integration, *duals: Dual) -> Dual:
+def _push(function: Callable[..., PyTree], seeds: Seeds, job: Integration, *duals: Dual) -> Dual:
     values = [dual.value for dual in duals]
     mask, floats = floats_of(values)
 

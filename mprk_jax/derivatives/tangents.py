@@ -1,7 +1,5 @@
 """Values that take their derivatives from elsewhere."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
@@ -9,11 +7,12 @@ from jaxtyping import Array, Bool
 
 from mprk_jax.backends.jaxprs import bind
 from mprk_jax.core.arrays import Tree, snap, zeros_like
+from mprk_jax.core.types import PyTree
 from mprk_jax.systems.program import Op, reverse_only
 
 
 @snap.defjvp
-def _snap(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _snap(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """What is cleaned away is rounding, so the derivative stays that of the value."""
     result = snap(*primals)
     return result, jnp.broadcast_to(tangents[2], result.shape)
@@ -36,13 +35,13 @@ def hold(mask: Bool[Array, "..."], value: Array) -> Array:
     return jnp.where(mask, jax.lax.stop_gradient(value), value)
 
 
-def _reverse_only(op: Op, primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+def _reverse_only(op: Op, primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
     """Forward mode for a `jax.custom_vjp`: the transpose of its backward rule."""
     moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
     results = reverse_only(op, *primals)
     floats = [i for i, x in enumerate(results) if jnp.issubdtype(x.dtype, jnp.inexact)]
 
-    def call(*new: Any) -> list[Any]:
+    def call(*new: Array) -> list[Array]:
         values = dict(enumerate(primals)) | dict(zip(moving, new, strict=True))
         outputs = bind(op.primitive, op.params, list(values.values()))
         return [outputs[i] for i in floats]

@@ -5,7 +5,7 @@ import csv
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from mprk_jax.files import access
 
@@ -22,7 +22,7 @@ def opened(path: Path | None) -> Iterator[TextIO]:
 
 
 def write(
-    file: TextIO, header: Iterable[str], rows: Iterable[Iterable[Any]], delimiter: str = ","
+    file: TextIO, header: Iterable[str], rows: Iterable[Iterable[object]], delimiter: str = ","
 ) -> None:
     """Write numbers in full, and text so that no spreadsheet takes it for a formula."""
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
@@ -30,7 +30,7 @@ def write(
     writer.writerows(map(_cell, row) for row in rows)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if not isinstance(value, str):
         return value.item() if hasattr(value, "item") else value
     risky = value.startswith(("\t", "\r", "\n")) or value.lstrip().startswith(("=", "+", "-", "@"))

@@ -1,14 +1,15 @@
 """The loop of `fit`. It evaluates the model in one place, so that is compiled once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import select
-from mprk_jax.core.types import Flag, Integer
+from mprk_jax.core.types import Flag, Integer, PyTree
 from mprk_jax.fitting import escape, methods
 from mprk_jax.fitting.local import Local, survey
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
@@ -35,7 +36,7 @@ class State(NamedTuple):
     here: Evaluation
     best: Evaluation
     local: Local
-    memory: Any
+    memory: PyTree
     check: escape.Check
     steps: Integer
     idle: Integer
@@ -46,7 +47,12 @@ class State(NamedTuple):
 
 
 @eqx.filter_jit
-def begin(objective: AbstractObjective, optimizer: Any, values: Array, max_steps: int) -> State:
+def begin(
+    objective: AbstractObjective,
+    optimizer: optax.GradientTransformation | None,
+    values: Array,
+    max_steps: int,
+) -> State:
     """A state whose first trial has the parameters `values`."""
     space = objective.space
     point = jnp.clip(space.point(values), *space.box)
@@ -65,7 +71,12 @@ def begin(objective: AbstractObjective, optimizer: Any, values: Array, max_steps
 
 
 @eqx.filter_jit
-def descend(objective: AbstractObjective, optimizer: Any, state: State, trials: Integer) -> State:
+def descend(
+    objective: AbstractObjective,
+    optimizer: optax.GradientTransformation | None,
+    state: State,
+    trials: Integer,
+) -> State:
     """Go on for at most so many `trials`."""
     space, max_steps = objective.space, len(state.history) - 1
     method, with_jacobian = methods.choose(optimizer, len(state.origin))

@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Generator
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
 from mprk_jax.fitting.methods import MAX_JACOBIAN
@@ -30,20 +31,20 @@ __all__ = ["Fit", "fit", "minimise"]
 
 
 def fit(
-    model: Callable[[Any], Any],
-    params: Any,
-    observed: Any,
+    model: Callable[[PyTree], PyTree],
+    params: PyTree,
+    observed: PyTree,
     *,
-    sigma: Any = None,
+    sigma: PyTree = None,
     noise: str = "normal",
-    positive: Any = True,
-    bounds: Any = None,
-    starts: Any = None,
-    key: Any = None,
+    positive: PyTree = True,
+    bounds: PyTree = None,
+    starts: PyTree = None,
+    key: Seed = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 1000,
     progress: bool = False,
-    callback: Callable[[Fit], Any] | None = None,
+    callback: Callable[[Fit], object] | None = None,
 ) -> Fit:
     """Minimise the squares of `(model(params) - observed) / sigma`.
 
@@ -86,10 +87,10 @@ def fit(
 def minimise(
     objective: AbstractObjective,
     starts: Float[Array, "starts parameters"],
-    optimizer: Any,
+    optimizer: optax.GradientTransformation | None,
     max_steps: int,
     progress: bool,
-    callback: Callable[[Fit], Any] | None,
+    callback: Callable[[Fit], object] | None,
 ) -> Fit:
     """The best of the descents from `starts`."""
     if not isinstance(max_steps, numbers.Integral) or max_steps < 0:
@@ -97,7 +98,7 @@ def minimise(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"`optimizer` must be one such as optax.adam(0.01), not {optimizer!r}.")
 
-    def run(values: Array, watch: Any = None) -> Fit:
+    def run(values: Array, watch: Callable[[State], None] | None = None) -> Fit:
         state = begin(objective, optimizer, values, max_steps)
         return _report(objective, finish(objective, optimizer, state, watch))
 
@@ -126,7 +127,9 @@ def minimise(
 _NONE = np.asarray(0, np.int32)
 
 
-def _run_all(run: Any, starts: np.ndarray, max_steps: int, progress: bool) -> Any:
+def _run_all(
+    run: Callable[..., Fit], starts: np.ndarray, max_steps: int, progress: bool
+) -> Generator[tuple[int, Fit], None, None]:
     """Each start's place and result, as it ends."""
     if len(starts) == 1:
         with progress_bar(progress, max_steps, "step") as bar:
@@ -169,7 +172,7 @@ def _report(objective: AbstractObjective, state: State) -> Fit:
     return Fit(params, sse, stderr, converged, state.history, steps, loss, log_likelihood, starts)
 
 
-def _best_of(fits: Fit, numpy: Any) -> Fit:
+def _best_of(fits: Fit, numpy: ModuleType) -> Fit:
     """The best of a batch of results, with the ends of all."""
     order = numpy.argsort(fits.loss, stable=True)
     best = jax.tree.map(lambda x: x[order[0]], fits)

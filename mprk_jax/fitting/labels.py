@@ -1,7 +1,6 @@
 """Observations by label: a model's outputs are matched to them by name and by time."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,19 +10,20 @@ from jaxtyping import Array, Float
 from mprk_jax.api.solution import Solution
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.types import PyTree
 
 TIME = ("time", "Time", "t")
 
 
-def _is_pandas(value: Any, ndim: int) -> bool:
+def _is_pandas(value: PyTree, ndim: int) -> bool:
     return hasattr(value, "iloc") and value.ndim == ndim
 
 
-def _has_names(series: Any) -> bool:
+def _has_names(series: PyTree) -> bool:
     return all(isinstance(label, str) for label in series.index)
 
 
-def as_mapping(value: Any) -> Any:
+def as_mapping(value: PyTree) -> PyTree:
     """A DataFrame, or a Series whose index holds names, as a dict. Anything else as it is."""
     if not (_is_pandas(value, 2) or (_is_pandas(value, 1) and _has_names(value))):
         return value
@@ -64,11 +64,11 @@ class Labels(eqx.Module):
         parts: those of each experiment, where the observations are a mapping of tables.
     """
 
-    rows: dict[Any, Rows]
-    columns: tuple[Any, ...] | None = eqx.field(static=True)
-    parts: dict[Any, "Labels"] = eqx.field(default_factory=dict)
+    rows: dict[Hashable, Rows]
+    columns: tuple[Hashable, ...] | None = eqx.field(static=True)
+    parts: dict[Hashable, "Labels"] = eqx.field(default_factory=dict)
 
-    def match(self, predicted: Any, observed: Any) -> Any:
+    def match(self, predicted: PyTree, observed: PyTree) -> PyTree:
         """The part of `predicted` that was observed, in the structure of `observed`."""
         if not isinstance(observed, Mapping):
             if isinstance(predicted, Solution):
@@ -92,10 +92,10 @@ class Labels(eqx.Module):
             matched[name] = self.part(name).match(output, values)
         return matched
 
-    def part(self, name: Any) -> "Labels":
+    def part(self, name: Hashable) -> "Labels":
         return self.parts.get(name) or Labels({}, None)
 
-    def _by_position(self, array: Array) -> Any:
+    def _by_position(self, array: Array) -> PyTree:
         if self.columns is not None and array.shape[-1:] == (len(self.columns),):
             return {name: array[..., i] for i, name in enumerate(self.columns)}
         if self.columns is not None and len(self.columns) == 1:
@@ -103,20 +103,20 @@ class Labels(eqx.Module):
         return array
 
 
-def _rows(index: Any) -> Rows | None:
+def _rows(index: PyTree) -> Rows | None:
     if index.dtype.kind not in "iuf":
         return None
     optional = index.dtype.kind != "f" and index.name is None
     return Rows(as_floats("observed", np.asarray(index)), optional)
 
 
-def _by_time(table: Any) -> Any:
+def _by_time(table: PyTree) -> PyTree:
     """`table` with its column of times, if it has one, as its index."""
     names = [name for name in TIME if _is_pandas(table, 2) and name in table.columns]
     return table.set_index(names[0]) if names else table
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: PyTree) -> PyTree:
     if not _is_pandas(value, 1):
         return value
     try:
@@ -125,7 +125,7 @@ def _numbers(value: Any) -> Any:
         raise TypeError(f"The column {value.name!r} must be made of numbers: {error}") from error
 
 
-def read(observed: Any, sigma: Any) -> tuple[Any, Any, Labels]:
+def read(observed: PyTree, sigma: PyTree) -> tuple[PyTree, PyTree, Labels]:
     """The observations and their standard deviations without pandas, and their labels."""
     observed, sigma = _by_time(observed), _by_time(sigma)
     if _is_pandas(observed, 1) and not _has_names(observed) and isinstance(observed.name, str):
@@ -155,13 +155,13 @@ def read(observed: Any, sigma: Any) -> tuple[Any, Any, Labels]:
     return observed if plain else values, sigma, Labels(rows, columns)
 
 
-def _has_table(value: Any) -> bool:
+def _has_table(value: PyTree) -> bool:
     if isinstance(value, Mapping):
         return any(_is_pandas(x, 1) or _has_table(x) for x in value.values())
     return _is_pandas(value, 2)
 
 
-def _read_each(observed: Mapping[Any, Any], sigma: Any) -> tuple[Any, Any, Labels]:
+def _read_each(observed: Mapping[Hashable, PyTree], sigma: PyTree) -> tuple[PyTree, PyTree, Labels]:
     """Several experiments. `sigma` is for each of them, or the same for all."""
     is_own = isinstance(sigma, Mapping) and not sigma.keys().isdisjoint(observed)
     if missing := [name for name in observed if is_own and name not in sigma]:
@@ -171,7 +171,7 @@ def _read_each(observed: Mapping[Any, Any], sigma: Any) -> tuple[Any, Any, Label
     return values, widths, Labels({}, None, labels)
 
 
-def _aligned(sigma: Any, column: Any) -> Any:
+def _aligned(sigma: PyTree, column: PyTree) -> PyTree:
     if _is_pandas(sigma, 1) and _is_pandas(column, 1) and not sigma.index.equals(column.index):
         sigma = sigma.reindex(column.index)
     return _numbers(sigma)

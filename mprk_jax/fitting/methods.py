@@ -1,17 +1,17 @@
 """The ways downhill. Each judges a trial point and proposes the next, and evaluates nothing."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from mprk_jax.core.arrays import select
-from mprk_jax.core.types import Flag, Integer, Scalar
+from mprk_jax.core.types import Flag, Integer, PyTree, Scalar
 from mprk_jax.fitting.local import Local, svd
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
@@ -27,21 +27,28 @@ MAX_LOG_STEP = 2.0
 
 class AbstractMethod(eqx.Module):
     @abc.abstractmethod
-    def begin(self, objective: AbstractObjective, point: Point) -> Any:
+    def begin(self, objective: AbstractObjective, point: Point) -> PyTree:
         """What the method remembers, at a start."""
 
     @abc.abstractmethod
-    def judge(self, memory: Any, here: Evaluation, trial: Evaluation) -> tuple[Flag, Any]:
+    def judge(self, memory: PyTree, here: Evaluation, trial: Evaluation) -> tuple[Flag, PyTree]:
         """Whether to move to `trial`."""
 
     @abc.abstractmethod
     def propose(
-        self, memory: Any, objective: AbstractObjective, here: Evaluation, local: Local, moved: Flag
-    ) -> tuple[Point, Any]:
+        self,
+        memory: PyTree,
+        objective: AbstractObjective,
+        here: Evaluation,
+        local: Local,
+        moved: Flag,
+    ) -> tuple[Point, PyTree]:
         """The next trial, which the caller projects onto the bounds."""
 
 
-def choose(optimizer: Any, count: int) -> tuple[AbstractMethod, bool]:
+def choose(
+    optimizer: optax.GradientTransformation | None, count: int
+) -> tuple[AbstractMethod, bool]:
     """The method for `count` parameters, and whether its evaluations take the Jacobian."""
     if optimizer is not None:
         return Optax(optimizer), count <= FEW
@@ -70,7 +77,12 @@ class GaussNewton(AbstractMethod):
         return ratio > 1e-4, memory._replace(radius=radius)
 
     def propose(
-        self, memory: Any, objective: AbstractObjective, here: Evaluation, local: Local, moved: Flag
+        self,
+        memory: PyTree,
+        objective: AbstractObjective,
+        here: Evaluation,
+        local: Local,
+        moved: Flag,
     ) -> tuple[Point, Region]:
         factor, misfit = local.factor, local.misfit
         assert factor is not None and misfit is not None
@@ -106,7 +118,7 @@ def _within_ball(factor: Array, misfit: Array, radius: Scalar) -> Point:
     pull = jnp.where(seen, (misfit @ left) * sizes / sizes[0] / sizes[0], 0)
     squares = jnp.where(seen, sizes / sizes[0], 1) ** 2
 
-    def newton(_: Any, damping: Scalar) -> Scalar:  # On 1 / |p|, which is nearly linear.
+    def newton(_: object, damping: Scalar) -> Scalar:  # On 1 / |p|, which is nearly linear.
         p = pull / (squares + damping)
         length = jnp.linalg.norm(p)
         slope = jnp.sum((p / length) ** 2 / (squares + damping))
@@ -126,11 +138,11 @@ class Search(NamedTuple):
     trials: Integer
 
     @classmethod
-    def along(cls, direction: Point, length: Any = 1) -> "Search":
+    def along(cls, direction: Point, length: Scalar | float = 1) -> "Search":
         zero = jnp.zeros((), direction.dtype)
         return cls(direction, length + zero, zero, zero + jnp.inf, jnp.int32(0))
 
-    def narrowed(self, too_long: Flag, growth: Any = 2) -> "Search":
+    def narrowed(self, too_long: Flag, growth: ArrayLike = 2) -> "Search":
         low = jnp.where(too_long, self.low, self.length)
         high = jnp.where(too_long, self.length, self.high)
         length = jnp.where(high < jnp.inf, (low + high) / 2, growth * low)
@@ -143,10 +155,10 @@ _LBFGS = optax.lbfgs(memory_size=20, linesearch=None)
 class LBFGS(AbstractMethod):
     """L-BFGS with a weak Wolfe line search, which forgets its past when that fails."""
 
-    def begin(self, objective: AbstractObjective, point: Point) -> Any:
+    def begin(self, objective: AbstractObjective, point: Point) -> PyTree:
         return Search.along(jnp.zeros_like(point)), _LBFGS.init(point)
 
-    def judge(self, memory: Any, here: Evaluation, trial: Evaluation) -> tuple[Flag, Any]:
+    def judge(self, memory: PyTree, here: Evaluation, trial: Evaluation) -> tuple[Flag, PyTree]:
         search, past = memory
         step = trial.point - here.point
         slope = here.gradient @ step
@@ -155,8 +167,13 @@ class LBFGS(AbstractMethod):
         return good & (flatter | (search.trials >= 3)), (search.narrowed(~good), past)
 
     def propose(
-        self, memory: Any, objective: AbstractObjective, here: Evaluation, local: Local, moved: Flag
-    ) -> tuple[Point, Any]:
+        self,
+        memory: PyTree,
+        objective: AbstractObjective,
+        here: Evaluation,
+        local: Local,
+        moved: Flag,
+    ) -> tuple[Point, PyTree]:
         restart = ~moved & (memory[0].trials == 12)
         past = select(restart, _LBFGS.init(here.point), memory[1])
         direction, past = _LBFGS.update(jnp.where(local.held, 0, here.gradient), past, here.point)
@@ -172,17 +189,22 @@ class Optax(AbstractMethod):
 
     optimizer: optax.GradientTransformation
 
-    def begin(self, objective: AbstractObjective, point: Point) -> Any:
+    def begin(self, objective: AbstractObjective, point: Point) -> PyTree:
         past = self.optimizer.init(objective.space.unflatten(point))
         return Search.along(jnp.zeros_like(point)), past
 
-    def judge(self, memory: Any, here: Evaluation, trial: Evaluation) -> tuple[Flag, Any]:
+    def judge(self, memory: PyTree, here: Evaluation, trial: Evaluation) -> tuple[Flag, PyTree]:
         return trial.finite, (memory[0].narrowed(~trial.finite), memory[1])
 
     def propose(
-        self, memory: Any, objective: AbstractObjective, here: Evaluation, local: Local, moved: Flag
-    ) -> tuple[Point, Any]:
-        def loss(tree: Any) -> Scalar:
+        self,
+        memory: PyTree,
+        objective: AbstractObjective,
+        here: Evaluation,
+        local: Local,
+        moved: Flag,
+    ) -> tuple[Point, PyTree]:
+        def loss(tree: PyTree) -> Scalar:
             point, (low, high) = ravel_pytree(tree)[0], objective.space.box
             point = jnp.where(point < low, low, jnp.where(point > high, high, point))
             return objective.loss(objective.terms_at(point))

@@ -133,7 +133,10 @@ class LeastSquares(AbstractObjective):
             xs, axis = _abscissa(source, labels, key, len(data))
             line = xs
             if isinstance(source, Solution):
-                line, fitted = np.asarray(source.ts), np.reshape(source[key], (-1, data.shape[1]))
+                line, fitted = (
+                    np.asarray(source.ts),
+                    np.reshape(source[str(key)], (-1, data.shape[1])),
+                )
             for i in np.flatnonzero(~np.isnan(data).all(axis=0)):
                 title = name if data.shape[1] == 1 else f"{name} column {i}".strip()
                 bars = errors[:, i] if self.known_noise else None

@@ -1,14 +1,14 @@
 """What a fit minimises: a simple loss of terms that are costly to compute."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.types import Flag, Scalar
+from mprk_jax.core.types import Flag, PyTree, Scalar
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Point, Space
 from mprk_jax.integrate.status import never_throw
@@ -38,7 +38,7 @@ class AbstractObjective(eqx.Module):
         """The number of terms."""
 
     @abc.abstractmethod
-    def terms(self, params: Any) -> Terms:
+    def terms(self, params: PyTree) -> Terms:
         """All that needs the model. A solve that fails gives NaN."""
 
     @abc.abstractmethod
@@ -69,11 +69,11 @@ class AbstractObjective(eqx.Module):
         """The weighted sum of squares, and the log-likelihood."""
 
     @abc.abstractmethod
-    def curves(self, params: Any) -> list[Curve]:
+    def curves(self, params: PyTree) -> list[Curve]:
         """The data and the model, to be drawn."""
 
     @abc.abstractmethod
-    def explain(self, params: Any) -> None:
+    def explain(self, params: PyTree) -> None:
         """Run the model outside `jit`, so that it raises whatever is wrong at `params`."""
 
     def terms_at(self, point: Point) -> Terms:

@@ -1,11 +1,13 @@
 """Pictures of a fit. No legend lies over a curve."""
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.types import Axes, PyTree
 
 MAX_LEGEND = 12
 
@@ -24,7 +26,7 @@ class Curve(NamedTuple):
     logarithmic: bool = False
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     return import_extra("matplotlib.pyplot", "plot")
 
 
@@ -32,7 +34,7 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def grid(count: int) -> list[Any]:
+def grid(count: int) -> list[Axes]:
     """So many axes, in a new figure."""
     columns = min(count, max(3, math.ceil(count**0.5)))
     rows = math.ceil(count / columns)
@@ -44,7 +46,7 @@ def titles(curves: list[Curve]) -> list[str]:
     return list(dict.fromkeys(curve.panel for curve in curves))
 
 
-def against_data(curves: list[Curve], axes: Any) -> list[Any]:
+def against_data(curves: list[Curve], axes: PyTree) -> list[Axes]:
     panels, labels = titles(curves), list(dict.fromkeys(curve.label for curve in curves))
     axes = grid(len(panels)) if axes is None else list(np.ravel(axes))
     if len(axes) < len(panels):
@@ -72,7 +74,7 @@ def against_data(curves: list[Curve], axes: Any) -> list[Any]:
     return axes[: len(panels)]
 
 
-def ends(losses: np.ndarray, converged: np.ndarray, ax: Any) -> Any:
+def ends(losses: np.ndarray, converged: np.ndarray, ax: Axes | None) -> Axes:
     ax = ax or grid(1)[0]
     ranks, above = np.arange(1, len(losses) + 1), losses - losses[0]
     ax.plot(ranks[converged], above[converged], "o", color="C0", ms=4)
@@ -83,13 +85,13 @@ def ends(losses: np.ndarray, converged: np.ndarray, ax: Any) -> Any:
     failed = np.isnan(losses).sum()
     title = "Starts: o converged, x not" + (f"; {failed} failed" if failed else "")
     ax.set(xlabel="start, best first", ylabel=f"loss above {losses[0]:.6g}", title=title)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 
 def profile(
-    name: str, values: np.ndarray, losses: np.ndarray, limit: float, positive: bool, ax: Any
-) -> Any:
+    name: str, values: np.ndarray, losses: np.ndarray, limit: float, positive: bool, ax: Axes | None
+) -> Axes:
     ax = ax or grid(1)[0]
     ax.plot(values, losses, ".-")
     ax.axhline(limit, color="grey", linestyle="--")

@@ -2,12 +2,13 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from mprk_jax.core.types import Axes
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.descent import begin
 from mprk_jax.fitting.objective import AbstractObjective
@@ -42,7 +43,7 @@ class Profile:
     interval: tuple[float, float]
     positive: bool
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the profile, and the level that sets the interval. Returns the axes."""
         return plots.profile(self.name, self.values, self.losses, self.limit, self.positive, ax)
 

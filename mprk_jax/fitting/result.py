@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.types import Flag, Integer, Scalar
+from mprk_jax.core.types import Axes, DataFrame, Flag, Integer, PyTree, Scalar
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.profile import Optimum, Profile, profiles
 from mprk_jax.fitting.space import flatten, names_of
@@ -26,8 +25,8 @@ class Starts(eqx.Module):
             start at which the model failed.
     """
 
-    initial: Any
-    params: Any
+    initial: PyTree
+    params: PyTree
     loss: Float[Array, " starts"]
     sse: Float[Array, " starts"]
     log_likelihood: Float[Array, " starts"]
@@ -37,17 +36,17 @@ class Starts(eqx.Module):
     def __len__(self) -> int:
         return len(self.loss)
 
-    def __getitem__(self, index: Any) -> "Starts":
+    def __getitem__(self, index: PyTree) -> "Starts":
         return jax.tree.map(lambda x: x[index], self)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["Starts"]:
         return (self[index] for index in range(len(self)))
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the sorted losses. A level run is an optimum found again. Returns the axes."""
         return plots.ends(np.asarray(self.loss), np.asarray(self.converged), ax)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> DataFrame:
         """One row for each start, with its scores and then its parameters."""
         pandas = import_extra("pandas", "pandas")
         scores = ("loss", "sse", "log_likelihood", "converged", "steps")
@@ -64,7 +63,7 @@ class Source:
     def __init__(self, optimum: Optimum | None = None) -> None:
         self.optimum = optimum
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return Source, ()
 
 
@@ -88,9 +87,9 @@ class Fit(eqx.Module):
         starts: the end of every start.
     """
 
-    params: Any
+    params: PyTree
     sse: Scalar
-    stderr: Any
+    stderr: PyTree
     converged: Flag
     history: Float[Array, " steps"]
     steps: Integer
@@ -99,7 +98,7 @@ class Fit(eqx.Module):
     starts: Starts
 
     @property
-    def determined(self) -> Any:
+    def determined(self) -> PyTree:
         """For each parameter, whether the data determine it."""
         return jax.tree.map(jnp.isfinite, self.stderr)
 
@@ -128,7 +127,7 @@ class Fit(eqx.Module):
         """The profile likelihood of one parameter, by its name (`"k"`, `"k[0]"`) or place."""
         return profiles(self._optimum(), self._indices([name]), level)[0]
 
-    def intervals(self, level: float = 0.95) -> Any:
+    def intervals(self, level: float = 0.95) -> PyTree:
         """Profile-likelihood intervals, shaped like `params` with a last axis (lower, upper).
 
         An end that the data do not set is the parameter's bound, which may be 0 or infinite.
@@ -138,14 +137,14 @@ class Fit(eqx.Module):
         ends = jnp.asarray([p.interval for p in found], optimum.values.dtype)
         return jax.vmap(optimum.objective.space.unflatten, 1, -1)(ends)
 
-    def plot(self, *, axes: Any = None) -> list[Any]:
+    def plot(self, *, axes: PyTree = None) -> list[Axes]:
         """Draw the data as dots and the model as lines, a panel for each output.
 
         Returns the axes.
         """
         return plots.against_data(self._optimum().objective.curves(self.params), axes)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> DataFrame:
         """One row for each parameter, with its `estimate` and `stderr`."""
         columns = {"estimate": flatten(self.params), "stderr": flatten(self.stderr)}
         pandas = import_extra("pandas", "pandas")

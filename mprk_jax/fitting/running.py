@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import optax
 
 from mprk_jax.backends.choice import backend, chosen_backend
 from mprk_jax.core.arrays import is_concrete
@@ -32,7 +33,7 @@ class _Cancelled(Exception):
 
 def finish(
     objective: AbstractObjective,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation | None,
     state: State,
     watch: Callable[[State], None] | None = None,
 ) -> State:

@@ -1,7 +1,7 @@
 """A pytree of parameters as one flat vector within bounds."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.labels import as_mapping
 
 Point = Float[Array, " parameters"]
@@ -27,13 +28,13 @@ SPREAD = 100.0
 class Space(eqx.Module):
     """The parameters given, which are positive, and their bounds in their own units."""
 
-    start: Any
+    start: PyTree
     positive: Bool[Array, " parameters"]
     lower: Float[Array, " parameters"]
     upper: Float[Array, " parameters"]
 
     @classmethod
-    def of(cls, params: Any, positive: Any, bounds: Any) -> "Space":
+    def of(cls, params: PyTree, positive: PyTree, bounds: PyTree) -> "Space":
         start = _as_parameters(as_mapping(params))
         if not sum(x.size for x in jax.tree.leaves(_floats(start))):
             raise ValueError("`params` holds no numbers to fit.")
@@ -74,14 +75,14 @@ class Space(eqx.Module):
         exact = jnp.where(point <= low, self.lower, jnp.where(point >= high, self.upper, values))
         return values + jax.lax.stop_gradient(exact - values)
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         """`flat` in the shape of the parameters, with `None` for what is not fitted."""
         return ravel_pytree(_floats(self.start))[1](flat)
 
-    def params(self, point: Point) -> Any:
+    def params(self, point: Point) -> PyTree:
         return eqx.combine(self.unflatten(self.values(point)), self.start)
 
-    def starts(self, starts: Any, key: Any) -> Float[Array, "starts parameters"]:
+    def starts(self, starts: PyTree, key: Seed) -> Float[Array, "starts parameters"]:
         """The values to start from: those given, then random ones, or else `starts` itself."""
         with jax.ensure_compile_time_eval():
             given = flatten(self.start)[None]
@@ -92,7 +93,7 @@ class Space(eqx.Module):
                 return given
             return jnp.concatenate([given, self.draw(count_of(starts) - 1, as_key(key))])
 
-    def _as_rows(self, starts: Any) -> Float[Array, "starts parameters"]:
+    def _as_rows(self, starts: PyTree) -> Float[Array, "starts parameters"]:
         wanted = _floats(self.start)
         starts = as_mapping(starts)
         if eqx.is_array(wanted):
@@ -122,13 +123,13 @@ class Space(eqx.Module):
         return self.values(jax.random.uniform(key, shape, centre.dtype, low, high))
 
 
-def names_of(params: Any) -> list[str]:
+def names_of(params: PyTree) -> list[str]:
     """A label for each number in `params`, such as `k[0]`."""
     labels = _labels(params, lambda path: jax.tree_util.keystr(path, simple=True, separator="."))
     return [label or "params" for label in labels]
 
 
-def _labels(params: Any, spell: Any) -> list[str]:
+def _labels(params: PyTree, spell: Callable[[jax.tree_util.KeyPath], str]) -> list[str]:
     return [
         spell(path) + (str(list(index)) if index else "")
         for path, x in jax.tree.leaves_with_path(_floats(params))
@@ -136,7 +137,7 @@ def _labels(params: Any, spell: Any) -> list[str]:
     ]
 
 
-def count_of(starts: Any, most: int = MAX_STARTS) -> int:
+def count_of(starts: PyTree, most: int = MAX_STARTS) -> int:
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"`starts` must be a whole number from 1, but is {starts!r}.")
     if int(starts) > most:
@@ -144,36 +145,36 @@ def count_of(starts: Any, most: int = MAX_STARTS) -> int:
     return int(starts)
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Seed) -> Array:
     """A JAX key, from one or from a seed."""
     if key is None or isinstance(key, numbers.Integral):
         if not -MAX_SEED - 1 <= int(key or 0) <= MAX_SEED:
             raise ValueError(f"A seed must lie within the limit of {MAX_SEED:,}, but is {key}.")
         return jax.random.key(int(key or 0))
-    if not eqx.is_array(key):
+    if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"`key` must be one such as jax.random.key(0), but is {key!r}.")
     return key
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
-def flatten(tree: Any) -> Array:
+def flatten(tree: PyTree) -> Array:
     return ravel_pytree(_floats(tree))[0]
 
 
-def _as_parameters(params: Any) -> Any:
+def _as_parameters(params: PyTree) -> PyTree:
     """Numbers as float arrays. Of a module, only the arrays are parameters."""
 
-    def convert(x: Any) -> Any:
+    def convert(x: PyTree) -> PyTree:
         number = eqx.is_array_like(x) and not isinstance(x, bool)
         return as_floats("params", x) if number else x
 
     return jax.tree.map(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
 
 
-def _as_ends(bounds: Any, start: Any) -> tuple[Any, Any]:
+def _as_ends(bounds: PyTree, start: PyTree) -> tuple[PyTree, PyTree]:
     """The lower and the upper bounds, each as a prefix of `start`."""
     bounds = as_mapping(bounds)
     if isinstance(bounds, Mapping):
@@ -182,7 +183,7 @@ def _as_ends(bounds: Any, start: Any) -> tuple[Any, Any]:
     else:
         ends = [as_mapping(end) for end in _as_pair((None, None) if bounds is None else bounds)]
 
-    def complete(end: Any, branch: Any, default: float) -> Any:
+    def complete(end: PyTree, branch: PyTree, default: float) -> PyTree:
         if not isinstance(end, Mapping):
             return default if end is None else end
         if unknown := [
@@ -194,7 +195,7 @@ def _as_ends(bounds: Any, start: Any) -> tuple[Any, Any]:
     return complete(ends[0], start, -np.inf), complete(ends[1], start, np.inf)
 
 
-def _as_pair(pair: Any) -> tuple[Any, Any]:
+def _as_pair(pair: PyTree) -> tuple[PyTree, PyTree]:
     try:
         lower, upper = pair
     except (TypeError, ValueError):
@@ -204,20 +205,20 @@ def _as_pair(pair: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def as_arrays(name: str, tree: Any) -> Any:
+def as_arrays(name: str, tree: PyTree) -> PyTree:
     """A pytree of float arrays, in which a list counts as one array."""
     return jax.tree.map(lambda x: as_floats(name, x), tree, is_leaf=lambda x: isinstance(x, list))
 
 
-def spread(name: str, prefix: Any, tree: Any) -> Array:
+def spread(name: str, prefix: PyTree, tree: PyTree) -> Array:
     """Broadcast `prefix` over the float arrays of `tree`, and flatten it."""
 
-    def fill(value: Any, branch: Any) -> Any:
+    def fill(value: PyTree, branch: PyTree) -> PyTree:
         return jax.tree.map(
             lambda x: jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape), _floats(branch)
         )
 
-    def descend(prefix: Any, tree: Any) -> Any:
+    def descend(prefix: PyTree, tree: PyTree) -> PyTree:
         if eqx.is_array(tree) or jax.tree_util.all_leaves([prefix]):
             return fill(prefix, tree)
         return jax.tree.map(descend, prefix, tree, is_leaf=lambda x: x is not prefix)

@@ -4,7 +4,6 @@ It also leaves few forms: `cell * k * (A / cell) * (B / cell)` becomes `coeffici
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 from mprk_jax.formulae.expression import (
     ONE,
@@ -71,5 +70,5 @@ def _parts(part: Part) -> list[Part]:
     return [(y, exact or x.operation in STEPS or x.operation == "fmod") for y in x.operands]
 
 
-def _varies(x: Expression, below: list[Any]) -> bool:
+def _varies(x: Expression, below: list[bool]) -> bool:
     return x.value[0] != "constants" if x.operation == "input" else any(below)

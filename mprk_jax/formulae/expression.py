@@ -53,7 +53,7 @@ class Expression:
 _MADE: weakref.WeakValueDictionary[Hashable, Expression] = weakref.WeakValueDictionary()
 
 
-def _make(operation: str, operands: tuple[Expression, ...], value: Any, kind: Any) -> Expression:
+def _make(operation: str, operands: tuple[Expression, ...], value: Any, kind: object) -> Expression:
     key = operation, operands, repr(value)
     if (node := _MADE.get(key)) is None:
         node = _MADE[key] = Expression()

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import ArrayLike
+
+from mprk_jax.core.types import Known
 
 INEQUALITIES = frozenset({"less", "less_equal", "greater", "greater_equal"})
 COMPARISONS = INEQUALITIES | {"equal", "not_equal"}
@@ -32,13 +35,11 @@ class Supplied(str):
         return made
 
     def on_known(self, *numbers: float) -> float:
-        """A whole number is passed as an `int`, so that it can be an index."""
-        given = (int(x) if abs(x) < 2**31 and x == int(x) else x for x in numbers)
         with jax.core.eval_context():
-            return float(np.asarray(self.function(*given)))
+            return float(np.asarray(self.function(*numbers)))
 
 
-def compute(xp: Any, operation: str, operands: Sequence[Any]) -> Any:
+def compute(xp: ModuleType, operation: str, operands: Sequence[Any]) -> Any:
     """Carry out `operation` with the module `xp`, which is `numpy` or `jax.numpy`."""
     if isinstance(operation, Supplied):
         if xp is np:
@@ -58,7 +59,7 @@ def compute(xp: Any, operation: str, operands: Sequence[Any]) -> Any:
     return getattr(xp, operation)(*operands)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Known, exponent: Known) -> Known:
     """A power whose derivatives are finite at 0, as for a dose of 0 in a Hill function.
 
     An infinite slope there would turn the derivatives in everything else to NaN.

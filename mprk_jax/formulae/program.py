@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class Program:
         self.roots = [as_number(x) for x in roots]
         self._traced = jax.jit(functools.partial(_evaluate, jnp, self.roots))
 
-    def __call__(self, **inputs: Any) -> Float[Array, "... roots"]:
+    def __call__(self, **inputs: Known) -> Float[Array, "... roots"]:
         """Each input but `t` has its entries along its last axis. Other axes are broadcast."""
         if is_concrete(inputs):
             return _evaluate(np, self.roots, {k: np.asarray(x, float) for k, x in inputs.items()})
@@ -45,26 +46,26 @@ class Program:
         return differentiable(self._traced, inputs)
 
 
-def _evaluate(xp: Any, roots: Sequence[Expression], inputs: dict[str, Any]) -> Any:
+def _evaluate(xp: ModuleType, roots: Sequence[Expression], inputs: dict[str, Known]) -> Any:
     dtype = xp.result_type(float, *inputs.values())
     batch = np.broadcast_shapes(*(x.shape[: x.ndim - (k != "t")] for k, x in inputs.items()))
 
-    def entries_first(x: Any) -> Any:
+    def entries_first(x: Known) -> Known:
         return xp.moveaxis(x.reshape((1,) * (len(batch) + 1 - x.ndim) + x.shape), -1, 0)
 
     inputs = {k: (x if k == "t" else entries_first(x)).astype(dtype) for k, x in inputs.items()}
 
-    def take(array: Any, indices: list[int]) -> Any:
+    def take(array: Known, indices: list[int]) -> Known:
         first, count = indices[0], len(indices)
         if indices == list(range(first, first + count)):
             return array[first : first + count]
-        return array[indices] if xp is np else arrays.take(array, np.array(indices))
+        return array[indices] if xp is np else arrays.take(jnp.asarray(array), np.array(indices))
 
-    def join(groups: Sequence[Group], values: list[Any]) -> Any:
+    def join(groups: Sequence[Group], values: list[Known]) -> Known:
         pairs = zip(groups, values, strict=True)
         return xp.concatenate([xp.broadcast_to(x, (len(group), *batch)) for group, x in pairs])
 
-    def combine(group: Group, below: list[Any]) -> Any:
+    def combine(group: Group, below: list[Known]) -> Known:
         first = group[0]
         if len(group) > 1 and len(set(group)) == 1:
             return below[0]

@@ -1,7 +1,7 @@
 """One turn of the stepping loop: try a step, judge it, find a crossing in it, and arrive."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -52,7 +52,7 @@ class Progress(NamedTuple):
     point: Carried[Point]
     step: Carried[Step] | None
     """The last step tried. Once an output time is passed, it is the one that holds it."""
-    memory: Any
+    memory: PyTree
     counts: Counts
     noticed: Noticed
     status: Integer
@@ -68,7 +68,7 @@ class Decisions(NamedTuple):
     arrival: Arrival
 
 
-def start(stepper: Stepper, controller: AbstractController[Any]) -> Progress:
+def start(stepper: Stepper, controller: AbstractController[PyTree]) -> Progress:
     job, ivp, zero = stepper.job, stepper.job.ivp, jnp.int32(0)
     carried = stepper.apply(lambda job: job.ivp.start())
     point = stepper.value(carried)
@@ -88,7 +88,7 @@ def is_running(stepper: Stepper, progress: Progress, t: Scalar) -> Flag:
 
 
 def turn(
-    stepper: Stepper, controller: AbstractController[Any], old: Progress
+    stepper: Stepper, controller: AbstractController[PyTree], old: Progress
 ) -> tuple[Progress, Decisions]:
     job, ivp, point = stepper.job, stepper.job.ivp, stepper.value(old.point)
 
@@ -120,8 +120,8 @@ def turn(
 
 
 def _judge(
-    stepper: Stepper, controller: AbstractController[Any], old: Progress, carried: Carried[Step]
-) -> tuple[Verdict[Any], Noticed]:
+    stepper: Stepper, controller: AbstractController[PyTree], old: Progress, carried: Carried[Step]
+) -> tuple[Verdict[PyTree], Noticed]:
     """The verdict on a step, and what is noticed if it is accepted."""
     job, ivp, noticed = stepper.job, stepper.job.ivp, old.noticed
     point, step = stepper.value(old.point), stepper.value(carried)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class Report(NamedTuple):
     history: History | None
 
 
-def prepared(job: Integration, floors: Floors | None) -> AbstractController[Any]:
+def prepared(job: Integration, floors: Floors | None) -> AbstractController[PyTree]:
     """The controller, with the features of the forcing and the `floors` that a pilot found."""
     controller = job.controller
     if not isinstance(controller, Adaptive):
@@ -71,7 +71,7 @@ def prepared(job: Integration, floors: Floors | None) -> AbstractController[Any]
 
 
 def one_pass(
-    stepper: Stepper, controller: AbstractController[Any]
+    stepper: Stepper, controller: AbstractController[PyTree]
 ) -> tuple[Carried[Answer], Report, Progress]:
     """Step until each output time is passed, and read it from the last step's curve."""
     job = stepper.job
@@ -135,7 +135,7 @@ def _reached(job: Integration, end: Point, status: Integer) -> Bool[Array, " out
 
 
 def _outcome(
-    job: Integration, controller: AbstractController[Any], end: Point, last: Progress
+    job: Integration, controller: AbstractController[PyTree], end: Point, last: Progress
 ) -> Outcome:
     """The status, traced to its cause."""
     ivp, overdrawn = job.ivp, last.noticed.overdrafts.species

@@ -50,7 +50,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "The solve reached t = {t:g}.",
     Status.MAX_STEPS: "`max_steps` was used up at t = {t:g}. Raise it, loosen `rtol` or "
-    "`atol`, or, for a stiff problem, use MPRosenbrock().",
+    "`atol`, or, for a stiff problem, use Auto() or MPRosenbrock().",
     Status.STEP_TOO_SMALL: "The step fell below the resolution of time at t = {t:g}. The "
     "solution may blow up there, or need float64 or a looser `atol`.",
     Status.NOT_FINITE: "A rate or the state became NaN or infinite at t = {t:g}. Check "
@@ -92,8 +92,8 @@ _MESSAGES = {
     Status.BAD_DELAY: "At t = {t:g} an event is triggered whose delay is negative or NaN.",
     Status.RANDOM_ORDER: "At t = {t:g} events of equal priority are due, and their order matters. "
     "Random event order is not supported: give them different priorities.",
-    Status.NO_PERIODIC_STATE: "No state was found that the period repeats. More may come in than can "
-    "leave, the system may keep a rhythm of its own, or its end may depend on a very slow path.",
+    Status.NO_PERIODIC_STATE: "No state was found that the period repeats. More may come in than "
+    "can leave, the system may keep a rhythm of its own, or its end may depend on a slow path.",
 }
 
 

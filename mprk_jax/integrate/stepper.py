@@ -6,7 +6,7 @@ the adjoint goes through the same ones backwards, with the decisions that the lo
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,7 +31,7 @@ class Integration(eqx.Module):
     """Everything that a solve depends on. Its times count from the origin of the `ivp`."""
 
     ivp: IVP
-    controller: AbstractController[Any]
+    controller: AbstractController[PyTree]
     ts: Times
     status: Integer
     """What the checks of the inputs found."""
@@ -98,7 +98,7 @@ class Stepper(eqx.Module):
 
     job: Integration
 
-    def apply(self, function: Callable[..., T], *carried: Carried[Any]) -> Carried[T]:
+    def apply(self, function: Callable[..., T], *carried: Carried[PyTree]) -> Carried[T]:
         """`function(job, *values)`. What it closes over is a decision, and has no derivative."""
         return Carried(function(self.job, *(x._content for x in carried)))
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import take
-from mprk_jax.core.types import Indices
+from mprk_jax.core.types import Indices, PyTree
 from mprk_jax.linalg.dissection import dissect
 
 BLOCK = 16
@@ -62,7 +62,12 @@ class Fronts:
             keys = (np.arange(count)[:, None] * (size + 2) + members).ravel()
             order = np.argsort(keys)
 
-            def find(front: Any, species: Any, keys: Any = keys, order: Any = order) -> Indices:
+            def find(
+                front: np.ndarray,
+                species: np.ndarray,
+                keys: np.ndarray = keys,
+                order: np.ndarray = order,
+            ) -> Indices:
                 return order[np.searchsorted(keys, front * (size + 2) + species, sorter=order)]
 
             i, j = (find(node[low[entries]], x[entries]) for x in (rows, columns))
@@ -103,7 +108,7 @@ class Fronts:
             pivots.append(pivot.ravel())
         return factors, take(jnp.concatenate(pivots), self._pivots)
 
-    def solve(self, factors: Any, right: Float[Array, " n"]) -> Float[Array, " n"]:
+    def solve(self, factors: PyTree, right: Float[Array, " n"]) -> Float[Array, " n"]:
         def times(matrices: Array, vectors: Array) -> Array:
             return jnp.einsum("fij,fj->fi", matrices, vectors)
 
@@ -145,7 +150,7 @@ def _invert(
     if outside is not None:
         a = jnp.concatenate([a, outside[:, None]], axis=1)
 
-    def sweep(a: Array, start: Any) -> tuple[Array, Array]:
+    def sweep(a: Array, start: Array) -> tuple[Array, Array]:
         row, column = (jax.lax.dynamic_slice_in_dim(a, start, width, axis) for axis in (1, 2))
         block = jax.lax.dynamic_slice_in_dim(row, start, width, 2)
         later = (np.arange(a.shape[1], dtype=np.int32) >= start + width)[None, :, None]
@@ -155,5 +160,5 @@ def _invert(
         a = jax.lax.dynamic_update_slice_in_dim(a, jnp.zeros_like(column), start, 2)
         return jax.lax.dynamic_update_slice_in_dim(a - product(column, row), row, start, 1), pivots
 
-    a, pivots = jax.lax.scan(sweep, a, np.arange(0, size, width, dtype=np.int32))
+    a, pivots = jax.lax.scan(sweep, a, jnp.arange(0, size, width, dtype=np.int32))
     return a[:, :size], pivots.swapaxes(0, 1).reshape(len(a), size)

@@ -3,11 +3,11 @@
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import Array, Float
@@ -49,7 +49,7 @@ def _batch(arrays: Sequence[Array], axes: Sequence[int], *, table: Table) -> tup
     return table(jnp.moveaxis(arrays[0], axes[0], -1)), arrays[0].ndim - 1
 
 
-def _result_type(x: Any, *, table: Table) -> Any:
+def _result_type(x: ShapedArray, *, table: Table) -> ShapedArray:
     return x.update(shape=(table.matrix.shape[0], *x.shape[1:]), weak_type=False)
 
 

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import __version_info__, lax
+from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array
 
 from mprk_jax.core.arrays import take
+from mprk_jax.core.types import PyTree
 from mprk_jax.linalg.operations import ONE, ZERO, Operations, spans
 from mprk_jax.linalg.running import Rows, run_p
 from mprk_jax.linalg.table import Table, table_p
@@ -140,7 +142,9 @@ def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
     rounds = sums + -(-ops // many) - 1
     starts = np.cumsum(rounds) - rounds
 
-    def spread(level: Any, starts: Any, totals: Any, width: int, values: Any) -> np.ndarray:
+    def spread(
+        level: np.ndarray, starts: np.ndarray, totals: np.ndarray, width: int, values: np.ndarray
+    ) -> np.ndarray:
         table = np.full(rounds.sum() * width, np.iinfo(np.int32).max, np.int32)
         table[spans(starts * width, totals)] = values[np.argsort(level, kind="stable")]
         return table.reshape(-1, width)
@@ -159,7 +163,7 @@ def _level_by_level(operations: Operations, x: Rows, f: Rows | None) -> Rows:
     def read(array: Rows, places: Array) -> Rows:
         return array.at[places].get(mode="clip")
 
-    def one_round(x: Rows, table: Any) -> tuple[Rows, None]:
+    def one_round(x: Rows, table: PyTree) -> tuple[Rows, None]:
         terms = read(x if f is None else f, table[1]) * read(x, table[2])
         x = x.at[table[0]].subtract(terms, mode="drop")
         if f is None:
@@ -209,8 +213,8 @@ def _as_operations(table: Table) -> Operations:
     return Operations(targets, None, owners, np.arange(entries.nnz), entries.col)
 
 
-def _enter(primitive: Any, function: Callable[..., Rows]) -> None:
-    def run_now(*arrays: Rows, **params: Any) -> Rows:
+def _enter(primitive: Primitive, function: Callable[..., Rows]) -> None:
+    def run_now(*arrays: Rows, **params: object) -> Rows:
         with jax.disable_jit(False):
             return jax.jit(functools.partial(primitive.bind, **params))(*arrays)
 

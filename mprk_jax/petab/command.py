@@ -3,11 +3,12 @@
 import argparse
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from mprk_jax.core.types import PyTree
 from mprk_jax.files import access, tables
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.fit import Fit
@@ -69,7 +70,7 @@ def starts_table(out: Path | None) -> Path | None:
     return out.with_name(f"{out.stem}_starts{out.suffix}") if out and access.is_plain(out) else None
 
 
-def _write(problem: Problem, result: Fit, intervals: Any, out: Path | None) -> None:
+def _write(problem: Problem, result: Fit, intervals: PyTree, out: Path | None) -> None:
     names = list(problem.nominal)
     header = ["parameterId", "estimate", "stderr", "lowerBound", "upperBound"]
     rows = [[x, result.params[x], result.stderr[x], *problem.bounds[x]] for x in names]
@@ -83,7 +84,7 @@ def _write(problem: Problem, result: Fit, intervals: Any, out: Path | None) -> N
         _save(beside, scores + names, zip(*map(np.asarray, columns), strict=True))
 
 
-def _save(path: Path | None, header: list[str], rows: Any) -> None:
+def _save(path: Path | None, header: list[str], rows: Iterable[Iterable[object]]) -> None:
     with tables.opened(path) as file:
         tables.write(file, header, rows, "," if path and path.suffix.lower() == ".csv" else "\t")
 
@@ -95,4 +96,4 @@ def _draw(result: Fit, path: Path) -> None:
     if several:
         result.starts.plot(ax=axes[-1])
     with access.replacing(path) as draft:
-        axes[0].figure.savefig(draft)
+        axes[0].figure.figure.savefig(draft)

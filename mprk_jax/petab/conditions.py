@@ -92,7 +92,7 @@ class Conditions:
         return found
 
     def _as_event(self, condition: str) -> Values:
-        """A condition that resizes a compartment keeps its concentrations, and an event would not."""
+        """A condition that resizes a compartment keeps its concentrations, unlike an event."""
         own, equations = self._own[condition], self.model.equations
         return own | {
             name: own.get(name, symbol(name)) * own[size.value] / size
@@ -187,9 +187,10 @@ class Conditions:
 
     def require(self, experiment: Experiment, values: Iterable[Expression]) -> None:
         if missing := [name.partition(" ")[0] for name in ex.ids(values)]:
+            where = experiment.description.removeprefix("condition ")
             raise self._table[experiment.condition].cell.mistake(
-                f"{missing[0]!r} has no value in {experiment.description.removeprefix('condition ')}. Give it one in the "
-                "model, the condition table or the parameter table."
+                f"{missing[0]!r} has no value in {where}. Give it one in the model, the condition "
+                "table or the parameter table."
             )
 
     def complete(self, experiment: Experiment, setting: Setting) -> Setting:

@@ -1,23 +1,25 @@
 """The distributions of PEtab's noise and priors: normal or Laplace, on one of three scales."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mprk_jax.core.types import Known
+
 SCALES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
 """The natural logarithm of each scale's base, with 0 for no logarithm."""
 
 
-def on_scale(values: Any, scales: Any, xp: Any = jnp) -> Any:
+def on_scale(values: Known, scales: Known, xp: ModuleType = jnp) -> Known:
     logarithmic = scales > 0
     logarithms = xp.log(xp.where(logarithmic, values, 1)) / xp.where(logarithmic, scales, 1)
     return xp.where(logarithmic, logarithms, values)
 
 
-def log_stretch(scaled: Any, scales: np.ndarray) -> Any:
+def log_stretch(scaled: Known, scales: np.ndarray) -> Known:
     """What a log-density on the scale loses in becoming one on the linear scale."""
     return scaled * scales + np.log(np.where(scales > 0, scales, 1))
 

@@ -6,7 +6,6 @@ other conditions. Parameters that never meet in one experiment can share a direc
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-States = Callable[[Float[Array, " estimated"], Any], Float[Array, "outputs n"]]
+from mprk_jax.core.types import PyTree
+
+States = Callable[[Float[Array, " estimated"], PyTree], Float[Array, "outputs n"]]
 
 
 class Directions:
@@ -37,16 +38,16 @@ class Directions:
     def __len__(self) -> int:
         return len(self.seeds)
 
-    def apply(self, states: States, p: Float[Array, " estimated"], options: Any) -> Array:
+    def apply(self, states: States, p: Float[Array, " estimated"], options: PyTree) -> Array:
         """`states(p, options)`, with derivatives in `p` from its tangents in these directions."""
         if not len(self):
             return states(jax.lax.stop_gradient(p), options)
         arrays, rest = eqx.partition(options, eqx.is_array)
 
-        def run(arrays: Any, p: Array) -> Array:
+        def run(arrays: PyTree, p: Array) -> Array:
             return states(p, eqx.combine(arrays, rest))
 
-        def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        def rule(primals: Sequence[PyTree], tangents: Sequence[PyTree]) -> tuple[Array, Array]:
             arrays, p, dp = jax.lax.stop_gradient(primals[0]), primals[1], tangents[1]
             sizes = jax.lax.stop_gradient(jnp.where(p == 0, 1, abs(p)))
             push = functools.partial(jax.jvp, functools.partial(run, arrays), (p,))

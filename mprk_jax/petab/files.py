@@ -150,5 +150,5 @@ def _schema(version: str) -> dict[str, Any]:
     """The petab library's schema. It is read as a file, since the import takes seconds."""
     found = importlib.util.find_spec("petab")
     origin = found.origin if found and found.origin else import_extra("petab", "petab").__file__
-    path = Path(origin).parent / f"schemas/petab_schema.v{version}.0.0.yaml"
+    path = Path(str(origin)).parent / f"schemas/petab_schema.v{version}.0.0.yaml"
     return yaml.safe_load(path.read_bytes())

@@ -1,14 +1,13 @@
 """The likelihood and the priors, and their sum as what a fit minimises."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from mprk_jax.core.types import Scalar
+from mprk_jax.core.types import PyTree, Scalar
 from mprk_jax.fitting.objective import AbstractObjective, Terms
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space
@@ -34,7 +33,7 @@ class Noise:
 
     def misfits(self, values: Rows) -> Rows:
         scales, measured = (x.astype(values.dtype) for x in (self.scales, self._measured))
-        return on_scale(values, scales) - measured
+        return jnp.subtract(on_scale(values, scales), measured)
 
     def loss(self, misfits: Rows, log_widths: Rows, corner: float = 0) -> Scalar:
         """Minus the log-likelihood."""
@@ -52,21 +51,21 @@ class Posterior(AbstractObjective):
     names: tuple[str, ...]
     noise: Noise
     priors: Priors
-    options: dict[str, Any]
-    predict: Callable[[Array, Any], tuple[Rows, Rows]]
-    check: Callable[[Array, Any], None]
-    draw: Callable[[Array, Any], list[Curve]]
+    options: dict[str, PyTree]
+    predict: Callable[[Array, PyTree], tuple[Rows, Rows]]
+    check: Callable[[Array, PyTree], None]
+    draw: Callable[[Array, PyTree], list[Curve]]
 
     def size(self) -> int:
         return 2 * len(self.noise.laplace) + len(self.priors.places)
 
-    def _vector(self, params: Any) -> Float[Array, " estimated"]:
+    def _vector(self, params: PyTree) -> Float[Array, " estimated"]:
         return jnp.stack([params[name] for name in self.names])
 
     def _split(self, terms: Terms) -> list[Array]:
         return jnp.split(terms, len(self.noise.laplace) * np.array([1, 2]))
 
-    def terms(self, params: Any) -> Terms:
+    def terms(self, params: PyTree) -> Terms:
         p = self._vector(params)
         values, widths = self.predict(p, self.options | {"throw": False})
         return jnp.concatenate([self.noise.misfits(values), jnp.log(widths), self.priors.scores(p)])
@@ -108,8 +107,8 @@ class Posterior(AbstractObjective):
         z = misfits * jnp.exp(-log_widths)
         return z @ z, -self.noise.loss(misfits, log_widths)
 
-    def curves(self, params: Any) -> list[Curve]:
+    def curves(self, params: PyTree) -> list[Curve]:
         return self.draw(self._vector(params), self.options)
 
-    def explain(self, params: Any) -> None:
+    def explain(self, params: PyTree) -> None:
         self.check(self._vector(params), self.options)

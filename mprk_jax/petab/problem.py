@@ -2,19 +2,19 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.types import Scalar
+from mprk_jax.core.types import DataFrame, Numbers, PyTree, Scalar, Seed
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
@@ -38,7 +38,7 @@ RTOL, FIT_RTOL = 1e-8, 1e-6
 _OPTIONS = ("scheme", "rtol", "atol", "max_dt", "max_steps", "breaks", "throw")
 
 
-def load(source: Any, *, free: Iterable[str] = ()) -> "Problem":
+def load(source: object, *, free: Iterable[str] = ()) -> "Problem":
     """Read a problem in PEtab format version 1 or 2.
 
     Args:
@@ -96,7 +96,7 @@ class Problem:
                 str(parameters.rows[name].cell("parameterId").mistake(cause)), stacklevel=3
             )
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return Problem, (self._source,)
 
     def __repr__(self) -> str:
@@ -114,28 +114,28 @@ class Problem:
         return {name: (x.lower, x.upper) for name, x in self._parameters.estimated.items()}
 
     @property
-    def measurements(self) -> Any:
+    def measurements(self) -> DataFrame:
         """The measurement table, as a DataFrame."""
         table = import_extra("pandas", "petab").DataFrame([x.row.texts for x in self._rows])
         times, values = np.array([(x.time, x.value) for x in self._rows]).T
         return table.fillna("").assign(time=times, measurement=values)
 
-    def simulate(self, params: Any = None, **options: Any) -> Float[Array, " rows"]:
+    def simulate(self, params: PyTree = None, **options: PyTree) -> Float[Array, " rows"]:
         """The model's value for each row of the measurement table, in its order."""
         return self._checked(lambda *inputs: self._predict(*inputs)[0], params, options, False)
 
-    def log_likelihood(self, params: Any = None, **options: Any) -> Scalar:
+    def log_likelihood(self, params: PyTree = None, **options: PyTree) -> Scalar:
         """The log-likelihood, without priors. With `throw=False`, a failed solve makes it NaN."""
         return self._checked(self._likelihood, params, options, True)
 
-    def log_prior(self, params: Any = None) -> Scalar:
+    def log_prior(self, params: PyTree = None) -> Scalar:
         """The log-density of the table's objective priors. It is -inf outside the bounds."""
         p = jnp.asarray(self._vector(params))
         lower, upper = np.reshape(list(self.bounds.values()), (-1, 2)).T.astype(p.dtype)
         outside = jnp.any((p < lower) | (p > upper))
         return jnp.where(outside, -jnp.inf, -self._priors.loss(self._priors.scores(p)))
 
-    def sample(self, count: int, key: Any = None) -> dict[str, Float[np.ndarray, " count"]]:
+    def sample(self, count: int, key: Seed = None) -> dict[str, Float[np.ndarray, " count"]]:
         """Random starts by id: from the initialization priors, or else uniform on each scale."""
         space, (one, other) = self._space(), jax.random.split(as_key(key))
         draws = jax.vmap(space.unflatten)(space.draw(count_of(count, 1000 * MAX_STARTS), one))
@@ -147,16 +147,16 @@ class Problem:
 
     def fit(
         self,
-        params: Any = None,
+        params: PyTree = None,
         *,
-        starts: Any = None,
-        key: Any = None,
-        optimizer: Any = None,
+        starts: int | Mapping[str, Numbers] | None = None,
+        key: Seed = None,
+        optimizer: optax.GradientTransformation | None = None,
         max_steps: int = 1000,
         max_solver_steps: int = 20_000,
         progress: bool = False,
-        callback: Callable[[Fit], Any] | None = None,
-        **options: Any,
+        callback: Callable[[Fit], object] | None = None,
+        **options: PyTree,
     ) -> Fit:
         """Maximise the likelihood times the priors, within the bounds.
 
@@ -171,7 +171,7 @@ class Problem:
             count = max((np.size(x) for x in starts.values()), default=0)
             starts = {name: np.full(count, x) for name, x in space.start.items()} | starts
         elif starts is not None and count_of(starts) > 1:
-            draws = self.sample(starts - 1, key)
+            draws = self.sample(count_of(starts) - 1, key)
             starts = {name: np.r_[space.start[name], x] for name, x in draws.items()}
         options = _completed(options | {"max_steps": max_solver_steps}, FIT_RTOL)
         parts = self._noise, self._priors, options, self._simulation, self._explain, self._curves
@@ -180,14 +180,14 @@ class Problem:
             objective, space.starts(starts, key), optimizer, max_steps, progress, callback
         )
 
-    def _space(self, params: Any = None) -> Space:
+    def _space(self, params: PyTree = None) -> Space:
         estimated = self._parameters.estimated
         if not estimated:
             raise ValueError("The parameter table has no parameter with `estimate` set to 1.")
         start = {name: x.start for name, x in estimated.items()} | self._named("params", params)
         return Space.of(start, {name: x.logarithmic for name, x in estimated.items()}, self.bounds)
 
-    def _named(self, argument: str, params: Any) -> dict[str, Any]:
+    def _named(self, argument: str, params: PyTree) -> dict[str, PyTree]:
         params, known = {} if params is None else as_mapping(params), self._parameters.estimated
         if not hasattr(params, "items"):
             raise TypeError(f"`{argument}` must map ids to values, as `nominal` does: {params!r}.")
@@ -201,8 +201,8 @@ class Problem:
                 )
         return dict(params.items())
 
-    def _vector(self, params: Any) -> Any:
-        """The estimated parameters in order: in NumPy if they are known now."""
+    def _vector(self, params: PyTree) -> Array:
+        """The estimated parameters in order."""
         given, dtype = self._named("params", params), jnp.result_type(float)
         for name, x in self.nominal.items():
             if name not in given and np.isnan(x):
@@ -213,7 +213,7 @@ class Problem:
             for name, x in (self.nominal | given).items()
         ]
         if is_concrete(values):
-            return np.array(values, dtype)
+            return as_floats("params", np.array(values, dtype))
         return differentiable(lambda values: jnp.stack(values, dtype=dtype), values)
 
     def _simulation_of(self, rows: list[Measurement]) -> Simulation:
@@ -224,7 +224,13 @@ class Problem:
         values, widths = self._simulation(p, options, forward=False)
         return -self._noise.loss(self._noise.misfits(values), jnp.log(widths))
 
-    def _checked(self, function: Any, params: Any, given: Options, with_noise: bool) -> Array:
+    def _checked(
+        self,
+        function: Callable[[Array, Options], Array],
+        params: PyTree,
+        given: Options,
+        with_noise: bool,
+    ) -> Array:
         """Where the result is known now, a failure is traced to its condition or its row."""
         p, options = self._vector(params), _completed(given, RTOL)
         throw = bool(options.get("throw", True)) and not never_throw.value
@@ -273,7 +279,7 @@ def _aliases(rows: list[Row], model: Model) -> dict[str, str]:
     return {name: cell.member(model.ids, "an id of the model") for name, cell in cells.items()}
 
 
-def _completed(options: Options, rtol: float) -> dict[str, Any]:
+def _completed(options: Options, rtol: float) -> dict[str, PyTree]:
     for name in options:
         if name not in _OPTIONS:
             raise TypeError(f"There is no option `{name}`. They are {', '.join(_OPTIONS)}.")

@@ -3,8 +3,8 @@
 import functools
 import operator
 import warnings
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.api.steady import settled
 from mprk_jax.backends.choice import map_unlike
-from mprk_jax.core.types import Scalar, Times
+from mprk_jax.core.types import Known, PyTree
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.program import Program
@@ -26,7 +26,7 @@ from mprk_jax.petab.observables import Observable
 from mprk_jax.sbml import Model
 from mprk_jax.sbml.run import Start
 
-Options = Mapping[str, Any]
+Options = Mapping[str, PyTree]
 
 _NEGATIVE = (
     "The model's own equations take a species below zero. If that is meant, name it in `free` "
@@ -44,8 +44,8 @@ class Resting(NamedTuple):
 
 class Member(NamedTuple):
     start: Start
-    t0: Scalar
-    ts: Times
+    t0: Known
+    ts: Known
 
 
 class Batch:
@@ -185,7 +185,9 @@ class Simulation:
             row |= needs[Experiment(x.before)] if x.before is not None else False
         self.directions = Directions(np.array([needs[x] for x, _ in slots]))
 
-    def _states(self, p: Array, options: Options, run: Any) -> Float[Array, "outputs n"]:
+    def _states(
+        self, p: Array, options: Options, run: Callable[[Batch, Array, Array, Options], Array]
+    ) -> Float[Array, "outputs n"]:
         rest = jnp.zeros(0, p.dtype)
         rest = rest if self._before is None else run(self._before, p, rest, options)
         return jnp.concatenate([run(x, p, rest, options) for x in self._batches])[self._slots]
@@ -196,7 +198,9 @@ class Simulation:
         """Each row's value and width of noise. `forward` suits a Jacobian, not a gradient."""
         run = functools.partial(self._states, run=Batch.__call__)
         states = self.directions.apply(run, p, options) if forward else run(p, options)
-        return differentiable(lambda both: self._readout(*both, self._places), (p, states))
+        return differentiable(
+            lambda both: self._readout(both[0], both[1], self._places), (p, states)
+        )
 
     def explain(self, p: Float[Array, " estimated"], options: Options) -> None:
         """Raise the error of the first experiment that fails."""

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from mprk_jax.core.types import Numbers, PyTree
 from mprk_jax.systems.base import AbstractSystem
 
-Curve = Callable[[Any], Float[np.ndarray, "*times n"]]
+Curve = Callable[[ArrayLike], Float[np.ndarray, "*times n"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Problem:
     system: AbstractSystem
     y0: Float[np.ndarray, " n"]
     t_span: tuple[float, float]
-    args: Any
+    args: PyTree
     invariants: Float[np.ndarray, "count n"]
     exact: Curve | None = None
     reference: Float[np.ndarray, " n"] | None = None
@@ -43,13 +43,13 @@ class Problem:
 
 
 def closed(
-    system: AbstractSystem, y0: Any, end: float, args: Any, exact: Curve | None = None
+    system: AbstractSystem, y0: Numbers, end: float, args: PyTree, exact: Curve | None = None
 ) -> Problem:
     """A problem from time 0 that conserves the sum of its species."""
     y0 = np.asarray(y0, float)
     return Problem(system, y0, (0.0, end), np.asarray(args, float), np.ones((1, len(y0))), exact)
 
 
-def exponential(matrix: Any, y0: Any) -> Curve:
+def exponential(matrix: Numbers, y0: Numbers) -> Curve:
     """The solution of `y' = matrix @ y`."""
     return lambda t: scipy.linalg.expm(np.multiply.outer(np.asarray(t, float), matrix)) @ y0

@@ -6,8 +6,6 @@ deTestSet; here they are rewritten as reactions. The others are as stated by
 PositiveIntegrators.jl.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -61,10 +59,15 @@ def hires() -> Problem:
     ]
     species = "Pr Pfr PrX PfrX PrX2 PfrX2 PfrX2E E"
     published = [
-        0.0007371312573325668, 0.0001442485726316185, 5.888729740967575e-05,
-        0.001175651343283149, 0.002386356198831331, 0.006238968252742796, 0.002849998395185769,
+        0.0007371312573325668,
+        0.0001442485726316185,
+        5.888729740967575e-05,
+        0.001175651343283149,
+        0.002386356198831331,
+        0.006238968252742796,
+        0.002849998395185769,
         0.002850001604814231,
-    ]  # fmt: skip
+    ]
     y0 = {"Pr": 1.0, "E": 0.0057}
     return _mass_action(reactions, species, y0, 321.8122, published)
 
@@ -100,13 +103,27 @@ def pollu(*, unroll: bool | None = None) -> Problem:
     ]
     species = "NO2 NO O3P O3 HO2 OH HCHO CO ALD MEO2 C2O3 CO2 PAN CH3O HNO3 O1D SO2 SO4 NO3 N2O5"
     published = [
-        0.05646255480022769, 0.1342484130422339, 4.139734331099427e-09, 0.005523140207484359,
-        2.018977262302196e-07, 1.464541863493966e-07, 0.07784249118997964, 0.3245075353396018,
-        0.007494013383880406, 1.622293157301561e-08, 1.135863833257075e-08,
-        0.002230505975721359, 0.000208716288279863, 1.396921016840158e-05, 0.008964884856898295,
-        4.352846369330103e-18, 0.006899219696263405, 0.0001007803037365946,
-        1.772146513969984e-06, 5.682943292316392e-05,
-    ]  # fmt: skip
+        0.05646255480022769,
+        0.1342484130422339,
+        4.139734331099427e-09,
+        0.005523140207484359,
+        2.018977262302196e-07,
+        1.464541863493966e-07,
+        0.07784249118997964,
+        0.3245075353396018,
+        0.007494013383880406,
+        1.622293157301561e-08,
+        1.135863833257075e-08,
+        0.002230505975721359,
+        0.000208716288279863,
+        1.396921016840158e-05,
+        0.008964884856898295,
+        4.352846369330103e-18,
+        0.006899219696263405,
+        0.0001007803037365946,
+        1.772146513969984e-06,
+        5.682943292316392e-05,
+    ]
     y0 = {"NO": 0.2, "O3": 0.04, "HCHO": 0.1, "CO": 0.3, "ALD": 0.01, "SO2": 0.007}
     return _mass_action(reactions, species, y0, 60.0, published, unroll)
 
@@ -136,14 +153,23 @@ def mapk() -> Problem:
 _SUNRISE, _SUNSET = 4.5, 19.5
 
 
-def _sunlit(t: Any, y: Array, k: Array) -> Array:
+def _sunlit(t: Array, y: Array, k: Array) -> Array:
     o1d, o, o3, o2, no, no2 = y
     x = (2 * (t / 3600 % 24) - _SUNRISE - _SUNSET) / (_SUNSET - _SUNRISE)
     sun = jnp.where(abs(x) < 1, (1 + jnp.cos(jnp.pi * x * x)) / 2, 0)
     reactants = [
-        sun**3 * o2, o * o2, sun * o3, o * o3, sun**2 * o3, o1d,
-        o1d * o3, no * o3, no2 * o, sun * no2, no * o,
-    ]  # fmt: skip
+        sun**3 * o2,
+        o * o2,
+        sun * o3,
+        o * o3,
+        sun**2 * o3,
+        o1d,
+        o1d * o3,
+        no * o3,
+        no2 * o,
+        sun * no2,
+        no * o,
+    ]
     return jnp.array([k[i] * value for i, value in enumerate(reactants)])
 
 

@@ -3,8 +3,6 @@
 Where no other source is named, the equations are as stated by PositiveIntegrators.jl.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,7 +10,7 @@ from mprk_jax.problems.base import Problem, closed, exponential
 from mprk_jax.systems.sparse import SparsePDS
 
 
-def _per_donor(t: Any, y: Array, k: Array) -> Array:
+def _per_donor(t: Array, y: Array, k: Array) -> Array:
     return jnp.array([k[0] * y[0], k[1] * y[1]])
 
 
@@ -34,7 +32,7 @@ def linear_exchange() -> Problem:
     return _exchange((0.9, 0.1))
 
 
-def _bloom(t: Any, y: Array, k: Array) -> Array:
+def _bloom(t: Array, y: Array, k: Array) -> Array:
     nutrients, algae, _ = y
     return jnp.array([k[0] * nutrients * algae / (nutrients + 1), k[1] * algae])
 
@@ -48,7 +46,7 @@ def algal_bloom() -> Problem:
 NPZD_DONORS, NPZD_RECEIVERS = (0, 1, 1, 2, 3, 1, 2), (1, 2, 0, 0, 0, 3, 3)
 
 
-def npzd_fluxes(t: Any, y: Any, k: Any) -> Array:
+def npzd_fluxes(t: Array, y: Array, k: Array | tuple[Array, Array]) -> Array:
     n, p, z, d = y
     uptake, grazing = k[0] * n * p / (0.01 + n), k[1] * (1 - jnp.exp(-1.21 * p**2)) * z
     return jnp.array([uptake, grazing, 0.01 * p, 0.01 * z, 0.003 * d, 0.05 * p, 0.02 * z])
@@ -64,7 +62,7 @@ def npzd() -> Problem:
     return closed(system, (8, 2, 1, 4), 10.0, (1, 0.5))
 
 
-def _epidemic(t: Any, y: Array, k: Array) -> Array:
+def _epidemic(t: Array, y: Array, k: Array) -> Array:
     s, i, r = y
     return jnp.array([k[0] * s * i / (s + i + r), k[1] * i])
 
@@ -75,7 +73,7 @@ def sir() -> Problem:
     return closed(system, (0.99, 0.005, 0.005), 20.0, (2, 1))
 
 
-def _bertolazzi(t: Any, y: Array, k: Array) -> Array:
+def _bertolazzi(t: Array, y: Array, k: Array) -> Array:
     a, b, c = y
     bc = b * c
     to_a = k[0] * bc / (1e-2 + bc**2) + bc / (1e-16 + bc * (1e-8 + bc))

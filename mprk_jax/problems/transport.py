@@ -2,13 +2,13 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from mprk_jax.core.types import Known
 from mprk_jax.problems.base import Problem, closed
 from mprk_jax.problems.classic import NPZD_DONORS, NPZD_RECEIVERS, npzd, npzd_fluxes
 from mprk_jax.systems.sparse import SparsePDS
@@ -20,7 +20,7 @@ def _centres(cells: int) -> np.ndarray:
     return (np.arange(cells) + 0.5) / cells
 
 
-def _upwind(t: Any, y: Array, speed: Array) -> Array:
+def _upwind(t: Array, y: Array, speed: Array) -> Array:
     return speed * len(y) * y
 
 
@@ -33,13 +33,13 @@ def advection(cells: int = 100) -> Problem:
     donors = np.arange(cells)
     rates = cells * (np.exp(-2j * np.pi * donors / cells) - 1)
 
-    def exact(t: Any) -> np.ndarray:
+    def exact(t: ArrayLike) -> np.ndarray:
         return np.fft.ifft(np.exp(np.multiply.outer(np.asarray(t), rates)) * np.fft.fft(y0)).real
 
     return closed(SparsePDS(_upwind, donors, (donors + 1) % cells), y0, 1.0, 1.0, exact)
 
 
-def _both_ways(grid: Any, axes: range) -> list[Any]:
+def _both_ways(grid: Known, axes: range) -> list[Known]:
     """For each axis, the cells that give forwards and those that give backwards."""
     cuts = (slice(None, -1), slice(1, None))
     return [grid[(slice(None),) * axis + (cut,)].ravel() for axis in axes for cut in cuts]
@@ -54,7 +54,7 @@ def _neighbours(index: np.ndarray, axes: range) -> tuple[np.ndarray, np.ndarray]
 class _Diffusion:
     shape: tuple[int, ...]
 
-    def __call__(self, t: Any, y: Array, diffusivity: Array) -> Array:
+    def __call__(self, t: Array, y: Array, diffusivity: Array) -> Array:
         donors = _both_ways(y.reshape(self.shape), range(len(self.shape)))
         return diffusivity * self.shape[0] ** 2 * jnp.concatenate(donors)
 
@@ -69,7 +69,7 @@ def diffusion(cells: int = 100, dimensions: int = 1) -> Problem:
     bump = 0.1 + np.exp(-100 * (_centres(cells) - 0.3) ** 2)
     rates = -0.01 * (2 * cells * np.sin(np.pi * np.arange(cells) / (2 * cells))) ** 2
 
-    def exact(t: Any) -> np.ndarray:
+    def exact(t: ArrayLike) -> np.ndarray:
         line = scipy.fft.idct(np.exp(np.multiply.outer(np.asarray(t), rates)) * scipy.fft.dct(bump))
         if dimensions == 1:
             return line
@@ -83,7 +83,7 @@ def diffusion(cells: int = 100, dimensions: int = 1) -> Problem:
     )
 
 
-def _column(t: Any, y: Array, k: Array) -> Array:
+def _column(t: Array, y: Array, k: Array) -> Array:
     grid = y.reshape(4, -1)
     cells = grid.shape[1]
     light = jnp.exp(-3 * (jnp.arange(cells, dtype=y.dtype) + 0.5) / cells)

@@ -3,7 +3,6 @@
 import tempfile
 import urllib.parse
 from pathlib import Path
-from typing import Any
 
 import libsbml
 
@@ -33,7 +32,7 @@ _HARMLESS = (
 )
 
 
-def parse(source: str, path: Path | None) -> Any:
+def parse(source: str, path: Path | None) -> libsbml.SBMLDocument:
     """The checked and flat `SBMLDocument` in the text `source`, which was read from `path`."""
     document = _read(source)
     if document.getPlugin("comp") is None:
@@ -57,7 +56,7 @@ def parse(source: str, path: Path | None) -> Any:
     return document
 
 
-def _read(source: str) -> Any:
+def _read(source: str) -> libsbml.SBMLDocument:
     document = libsbml.readSBMLFromString(text.screen(source))
     if document.getLevel() == 1:
         raise Unsupported("SBML Level 1 is not supported. Convert the file to Level 2 or 3.")
@@ -68,7 +67,7 @@ def _read(source: str) -> Any:
     return document
 
 
-def _refuse_packages(document: Any) -> None:
+def _refuse_packages(document: libsbml.SBMLDocument) -> None:
     model, spaces = document.getModel(), document.getNamespaces()
     if model is None or document.getLevel() < 3:
         return
@@ -84,7 +83,7 @@ def _refuse_packages(document: Any) -> None:
             raise unsupported(f"the package {name}", model)
 
 
-def _check(original: Any) -> None:
+def _check(original: libsbml.SBMLDocument) -> None:
     # libsbml's search for circles takes minutes on a chain of 1,000 rules. It is given a copy
     # without formulae, which are checked as they are translated.
     document, zero = original.clone(), libsbml.parseL3Formula("0")
@@ -106,7 +105,7 @@ def _check(original: Any) -> None:
         _raise_errors(document)
 
 
-def _raise_errors(document: Any) -> None:
+def _raise_errors(document: libsbml.SBMLDocument) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         harmless = error.getErrorId() in _HARMLESS
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not harmless:
@@ -122,9 +121,9 @@ class _Copies:
     def __init__(self, folder: Path) -> None:
         self.folder, self.submodels = folder, 0
         self.names: dict[Path, str] = {}
-        self.documents: dict[str, Any] = {}
+        self.documents: dict[str, libsbml.SBMLDocument] = {}
 
-    def redirect(self, document: Any, path: Path | None, depth: int) -> None:
+    def redirect(self, document: libsbml.SBMLDocument, path: Path | None, depth: int) -> None:
         """Copy what `document` refers to, and point it at the copies."""
         comp = document.getPlugin("comp")
         for reference in () if comp is None else comp.getListOfExternalModelDefinitions():
@@ -141,7 +140,7 @@ class _Copies:
             reference.setSource(self.names[target])
             reference.unsetMd5()
 
-    def count(self, document: Any, model: Any, depth: int) -> None:
+    def count(self, document: libsbml.SBMLDocument, model: libsbml.Model, depth: int) -> None:
         """Refuse submodels that multiply beyond the limit, before libsbml builds them."""
         _check_depth(depth, model)
         if model.getElementName() == "externalModelDefinition":
@@ -156,7 +155,7 @@ class _Copies:
             self.count(document, _definition(document, submodel.getModelRef(), submodel), depth + 1)
 
 
-def _definition(document: Any, name: str, user: Any) -> Any:
+def _definition(document: libsbml.SBMLDocument, name: str, user: libsbml.SBase) -> libsbml.Model:
     if document.getModel().getId() == name:
         return document.getModel()
     comp = document.getPlugin("comp")
@@ -166,7 +165,7 @@ def _definition(document: Any, name: str, user: Any) -> Any:
     return found
 
 
-def _check_depth(depth: int, element: Any) -> None:
+def _check_depth(depth: int, element: libsbml.SBase) -> None:
     if depth > MAX_SUBMODEL_DEPTH:
         raise ValueError(
             f"The {describe(element)} contains itself, or lies more than {MAX_SUBMODEL_DEPTH} "
@@ -174,7 +173,7 @@ def _check_depth(depth: int, element: Any) -> None:
         )
 
 
-def _locate(reference: Any, path: Path | None) -> Path:
+def _locate(reference: libsbml.SBase, path: Path | None) -> Path:
     source = reference.getSource()
     problem = f"The {describe(reference)} names {source!r}"
     if path is None:

@@ -92,7 +92,8 @@ class Dynamics:
         watched = schedule.watched or [(_never, 1)]
         triggers = (Trigger(self._with_args(f), direction=direction) for f, direction in watched)
         first = functools.partial(schedule.first_memory, opened)
-        return *triggers, Agenda(*map(self._with_args, (first, schedule.is_due, schedule.act)))
+        parts: list[Callable[..., PyTree]] = [first, schedule.is_due, schedule.act]
+        return *triggers, Agenda(*map(self._with_args, parts))
 
     def influencing(self, roots: list[Expression]) -> set[int]:
         """The places of the variables that these formulae depend on, now or in time."""

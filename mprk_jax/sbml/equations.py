@@ -4,7 +4,7 @@ import collections
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import libsbml
 
@@ -54,7 +54,7 @@ class Equations:
         sizes: for each species that formulae see as a concentration, its compartment's size.
     """
 
-    def __init__(self, model: Any, added: Added = NOTHING) -> None:
+    def __init__(self, model: libsbml.Model, added: Added = NOTHING) -> None:
         _refuse_unsupported(model)
         self.stored: dict[str, Expression] = {}
         self.formulae: dict[Expression, Expression] = {}
@@ -86,7 +86,7 @@ class Equations:
         algebraic = [Rule(x, self.math(x)) for x in rules if x.isAlgebraic()]
         open_ids = _open_ids(model, quantities, {*self._rates, *assigned}, jumping)
         solved = match(algebraic, open_ids) if algebraic else {}
-        guesses = {name: starts.pop(name, None) or _guess(model, name) for name in solved}
+        guesses = {name: starts.pop(name, _guess(model, name)) for name in solved}
         assigned |= {name: unknown(name) for name in solved}
         if clashes := jumping & solved.keys():
             raise ValueError(f"An event sets {clashes.pop()!r}, which an algebraic rule defines.")
@@ -133,7 +133,9 @@ class Equations:
             found = (x for name in error.ids for get in setters if (x := get(name)) is not None)
             raise ValueError(f"{error} See the {describe(next(found))}.") from None
 
-    def math(self, element: Any, local: dict[Expression, Expression] | None = None) -> Expression:
+    def math(
+        self, element: libsbml.SBase, local: dict[Expression, Expression] | None = None
+    ) -> Expression:
         """The formula of a libsbml element, whose ids must exist."""
         formula = translate(element.getMath(), describe(element), self._functions)
         for name in ex.ids([formula]):
@@ -162,7 +164,7 @@ class Equations:
             return {symbol(name): value}
         return {symbol(name): value, amount_of(name): symbol(name) * self.sizes[name]}
 
-    def _add_species(self, species: Any, compartment: Any) -> None:
+    def _add_species(self, species: libsbml.Species, compartment: libsbml.Compartment) -> None:
         name, size = species.getId(), symbol(compartment.getId())
         own, amount = symbol(name), amount_of(name)
         is_point = compartment.getSpatialDimensionsAsDouble() == 0
@@ -188,7 +190,7 @@ class Equations:
             as_stored = is_amount or self.stored[name] is amount
             self.initial[self.stored[name]] = value if as_stored else value / size
 
-    def _add_quantity(self, element: Any) -> None:
+    def _add_quantity(self, element: libsbml.SBase) -> None:
         name, kind = element.getId(), element.getTypeCode()
         if symbol(name) in self.formulae:
             return
@@ -209,7 +211,7 @@ class Equations:
             if not sized and name not in self._set:
                 _assume(f"The {describe(element)} has no size, so 1 is used.")
 
-    def _add_reaction(self, reaction: Any, model: Any) -> list[Flux]:
+    def _add_reaction(self, reaction: libsbml.Reaction, model: libsbml.Model) -> list[Flux]:
         name, law = reaction.getId(), reaction.getKineticLaw()
         if law is None or not law.isSetMath():
             _assume(f"The {describe(reaction)} has no rate law, so it changes nothing.")
@@ -318,7 +320,7 @@ def _without_rates(roots: list[Expression]) -> list[Expression]:
     return roots
 
 
-def _stoichiometry(reference: Any) -> Expression:
+def _stoichiometry(reference: libsbml.SBase) -> Expression:
     if math.isnan(reference.getStoichiometry()):
         _assume(f"The {describe(reference)} has no stoichiometry, so 1 is used.")
         return ONE
@@ -329,12 +331,12 @@ def _assume(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def with_math(elements: Iterable[Any]) -> list[Any]:
+def with_math(elements: Iterable[libsbml.SBase]) -> list[libsbml.SBase]:
     """From Level 3 Version 2 an element may lack its formula, and then has no effect."""
     return [x for x in elements if x.isSetMath()]
 
 
-def _references(model: Any) -> Iterator[Any]:
+def _references(model: libsbml.Model) -> Iterator[libsbml.SpeciesReference]:
     for reaction in model.getListOfReactions():
         yield from reaction.getListOfReactants()
         yield from reaction.getListOfProducts()

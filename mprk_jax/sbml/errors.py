@@ -2,14 +2,15 @@
 
 import difflib
 from collections.abc import Sequence
-from typing import Any
+
+import libsbml
 
 
 class Unsupported(ValueError):
     """The file uses a part of SBML that cannot be simulated here."""
 
 
-def describe(element: Any) -> str:
+def describe(element: libsbml.SBase) -> str:
     """A libsbml element's kind, id and line, as a message names them."""
     kind, line = element.getElementName(), element.getLine()
     place = f" (line {line})" if line else ""
@@ -23,12 +24,12 @@ def describe(element: Any) -> str:
     return f"{kind} {element.getMetaId()!r}{place}" if element.isSetMetaId() else kind + place
 
 
-def unsupported(feature: str, element: Any) -> Unsupported:
+def unsupported(feature: str, element: libsbml.SBase) -> Unsupported:
     return Unsupported(f"The model uses {feature}, which is not supported: {describe(element)}.")
 
 
 def check_id(
-    name: Any, user: str, known: Sequence[str], kind: str, error: type[Exception] = ValueError
+    name: object, user: str, known: Sequence[str], kind: str, error: type[Exception] = ValueError
 ) -> None:
     if name not in known:
         local = [x for x in known if x.partition(".")[2] == name]

@@ -5,7 +5,8 @@ libsbml's converter would copy an argument for each use of it. Here the uses sha
 
 import graphlib
 from collections.abc import Iterable, Iterator
-from typing import Any
+
+import libsbml
 
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.expression import MAX_OPERATIONS, Expression, symbol
@@ -19,7 +20,7 @@ MAX_FUNCTION_SIZE = 20_000
 class Functions:
     """Calls the functions of a model by name, on expressions."""
 
-    def __init__(self, definitions: Iterable[Any]) -> None:
+    def __init__(self, definitions: Iterable[libsbml.SBase]) -> None:
         defined = {x.getId(): x for x in definitions if x.isSetBody()}
         parts = {name: list(_called(x.getBody())) for name, x in defined.items()}
         try:
@@ -60,7 +61,7 @@ class Functions:
         return ex.replace([body], parts)[0]
 
 
-def _called(tree: Any) -> Iterator[str]:
+def _called(tree: libsbml.ASTNode) -> Iterator[str]:
     """For each node of a libsbml tree, the function that it calls, or else nothing."""
     nodes = [tree]
     for node in nodes:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import libsbml
 
@@ -27,7 +26,7 @@ def rate_of(name: str) -> Expression:
     return symbol(f"{name} rate")
 
 
-def translate(tree: Any, where: str, call: Call) -> Expression:
+def translate(tree: libsbml.ASTNode, where: str, call: Call) -> Expression:
     """The libsbml `ASTNode` as an expression in ids. A message names `where` it stands."""
     trees, children = [tree], []
     for node in trees:
@@ -41,9 +40,9 @@ def translate(tree: Any, where: str, call: Call) -> Expression:
     return fold([0], children.__getitem__, combine)[0]
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
     """The children, with the pairs into which libsbml splits a long sum or product undone."""
-    kind, later = node.getType(), list[Any]()
+    kind, later = node.getType(), list[libsbml.ASTNode]()
     while True:
         below = [node.getChild(i) for i in range(node.getNumChildren())]
         if kind not in (libsbml.AST_PLUS, libsbml.AST_TIMES) or not below:
@@ -54,7 +53,7 @@ def _operands(node: Any) -> list[Any]:
         later.extend(below[:0:-1])
 
 
-def _translate(node: Any, x: list[Expression], where: str, call: Call) -> Expression:
+def _translate(node: libsbml.ASTNode, x: list[Expression], where: str, call: Call) -> Expression:
     kind, name = node.getType(), node.getName()
     if node.isNumber():
         if kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):

@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +108,7 @@ class Model:
         added = Added(tuple(new.items()), tuple(intervention.assignments))
         return Model(*self._made_from, added, intervention)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return Model, self._made_from
 
     def __repr__(self) -> str:
@@ -253,7 +252,9 @@ class Model:
             check_id(name, "A formula", self.ids, "an id of the model")
         program = Program(self.equations.running(roots))
 
-        def evaluate(t: Any, y: Any, constants: Any, extra: Any = None) -> Array:
+        def evaluate(
+            t: ArrayLike, y: Known, constants: Known, extra: Numbers | None = None
+        ) -> Array:
             more = {} if extra is None else {"extra": as_floats("extra", extra)}
             return as_floats("y", program(t=as_floats("t", t), y=y, constants=constants, **more))
 
@@ -291,7 +292,7 @@ def _signed(equations: Equations) -> set[str]:
     return negative | set(equations.states).difference(equations.species)
 
 
-def _as_value(name: str, value: Any) -> Any:
+def _as_value(name: str, value: ArrayLike) -> ArrayLike:
     if isinstance(value, str | bytes) or np.ndim(value) or value is None:
         raise ValueError(f"The value of {name!r} must be a single number, but is {value!r}.")
-    return float(value) if is_concrete(value) else value
+    return float(np.asarray(value)) if is_concrete(value) else value

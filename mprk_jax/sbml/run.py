@@ -67,7 +67,7 @@ def simulate(
 
     def run(free: Collection[str], throw: bool, atol: float | None = None) -> Solution:
         inputs = model.dynamics.system(free), scheme or Auto(), y0, times, args
-        return solve(*inputs, events=events, throw=throw, **{"atol": atol} | options)
+        return solve(*inputs, events=events, throw=throw, **_or_atol(options, atol))
 
     solution = _following(run, model.variables, (y0, times, args)) if throw else run((), False)
     fields = {x.name: getattr(solution, x.name) for x in dataclasses.fields(solution)}
@@ -82,11 +82,15 @@ def come_to_rest(model: "Model", t0: ArrayLike, start: Start, options: dict[str,
     def run(free: Collection[str], throw: bool, atol: float | None = None) -> SteadyState:
         system = model.dynamics.system(free)
         return settled(
-            system, y0, args, t=t0, events=events, throw=throw, **{"atol": atol} | options
+            system, y0, args, t=t0, events=events, throw=throw, **_or_atol(options, atol)
         )
 
     rest = _following(run, model.variables, (y0, t0, args)) if throw else run((), False)
     return Rest(rest.y, rest.species, rest._outcome, constants, model)
+
+
+def _or_atol(options: dict[str, PyTree], atol: float | None) -> dict[str, PyTree]:
+    return {"atol": atol} | options
 
 
 def _prepared(
@@ -137,7 +141,8 @@ def _following(run: Callable[..., Result], variables: tuple[str, ...], inputs: P
         return result
     warnings.warn(
         f"The model's own equations take {', '.join(map(repr, named))} below zero, and the result "
-        f"follows them there.{remark} If that is meant, name them in `free` when you load the model.",
+        f"follows them there.{remark} If that is meant, name them in `free` when you load the "
+        "model.",
         OverdrawnWarning,
         stacklevel=4,
     )

@@ -27,8 +27,8 @@ _TAG = re.compile(rf"<({_VALUE}|[^>\"'])*>".encode())
 _DRAWING = r"http://[\w./-]*/(?:layout|render|groups|bcb/sbml/level2)[\w./-]*"
 _DRAWING_SPACE = rf"xmlns:([\w.-]+)\s*=\s*[\"']{_DRAWING}[\"']"
 _OTHER_TEXTS = {
-    r"\s*(<!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b": "a web page in HTML, such as one that "
-    "a failed download leaves",
+    r"\s*(<!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b": "a web page in HTML, such as one "
+    "that a failed download leaves",
     r"\s*[{\[]": "JSON",
     r"version https://git-lfs": "a pointer of Git LFS to a file that was not fetched",
     r"\s*[^<\s]": "plain text",

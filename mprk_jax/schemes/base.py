@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, SupportsFloat
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -49,7 +49,7 @@ class AbstractScheme(eqx.Module):
         return {type(self).__name__: accepted}
 
     def step(
-        self, system: AbstractSystem, t: ArrayLike, y: Any, dt: ArrayLike, args: Any = None
+        self, system: AbstractSystem, t: ArrayLike, y: PyTree, dt: ArrayLike, args: PyTree = None
     ) -> "Step":
         """Take one step of size `dt` from the state `y` at time `t`.
 
@@ -64,7 +64,7 @@ class AbstractScheme(eqx.Module):
         return step.dense(theta)
 
 
-def as_parameter(name: str, value: Any) -> float:
+def as_parameter(name: str, value: SupportsFloat) -> float:
     """A scheme's parameter as a float. It shapes the program, so it cannot be traced."""
     try:
         number = float(value)

@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from mprk_jax.core.types import Scalar, State
+from mprk_jax.core.types import Known, Scalar, State
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.schemes.dense import AbstractCurve, NegativeWeights, Update, check_rule
 from mprk_jax.schemes.forcing import with_forcing_error
@@ -76,7 +76,7 @@ class MPDeC(AbstractScheme):
         inner = legendre.Legendre.basis(self.subintervals).deriv().roots().real
         return np.r_[0, (1 + inner) / 2, 1]
 
-    def weights(self, theta: Any) -> Any:
+    def weights(self, theta: Known) -> Known:
         """The integral of each node's Lagrange polynomial from 0 to `theta`.
 
         Gauss quadrature of the product form avoids the cancellation of monomials.
@@ -131,6 +131,8 @@ class Sweeps(AbstractCurve):
         weights = self.scheme.weights(theta)
 
         def sweep(lower: State, amounts: AtNodes) -> tuple[State, None]:
-            return self.scheme.correct(self.patankar, self.start, amounts, weights, lower), None
+            return self.scheme.correct(
+                self.patankar, self.start, amounts, jnp.asarray(weights), lower
+            ), None
 
         return jax.lax.scan(sweep, self.start, self.amounts)[0]

@@ -21,7 +21,7 @@ from mprk_jax.systems.program import Traced
 from mprk_jax.systems.reader import trace
 from mprk_jax.systems.trees import Layout
 
-RateFunction = Callable[[Any, Any, Any], Any]
+RateFunction = Callable[[Scalar, PyTree, PyTree], PyTree]
 """A function of `(t, y, args)`. It may be an equinox module with trainable leaves."""
 
 
@@ -86,17 +86,21 @@ class AbstractSystem(eqx.Module):
         """The structure of the system, when it has `size` species."""
 
     @abc.abstractmethod
-    def all_rates(self, t: Scalar, y: Float[Array, "*shape"], args: Any) -> Float[Array, " rates"]:
+    def all_rates(
+        self, t: Scalar, y: Float[Array, "*shape"], args: PyTree
+    ) -> Float[Array, " rates"]:
         """Every rate of the graph."""
 
     @property
     @abc.abstractmethod
     def labels(self) -> Labels: ...
 
-    def law(self, y: Float[Array, "*shape"], args: Any, time: Scalar | None) -> AbstractRateLaw:
+    def law(self, y: Float[Array, "*shape"], args: PyTree, time: Scalar | None) -> AbstractRateLaw:
         return TracedLaw(trace_flat(_rates, y, self, args, time))
 
-    def bind(self, y: Float[Array, "*shape"], args: Any, time: Scalar | None = None) -> Equations:
+    def bind(
+        self, y: Float[Array, "*shape"], args: PyTree, time: Scalar | None = None
+    ) -> Equations:
         """The equations as they are now, for states like `y`. A `time` stops the clock."""
         if self.free and max(self.free) >= y.size:
             raise ValueError(
@@ -104,7 +108,7 @@ class AbstractSystem(eqx.Module):
             )
         return Equations(self.law(y, args, time), self.graph(y.size), self.signed)
 
-    def as_state(self, name: str, y: Any) -> Float[Array, "*shape"]:
+    def as_state(self, name: str, y: PyTree) -> Float[Array, "*shape"]:
         """The argument `name` as a state. It may map names of species to amounts."""
         if (named := by_label(name, y, self.species)) is not None:
             y = [named.get(key, 0) for key in self.species or ()]
@@ -119,16 +123,16 @@ class AbstractSystem(eqx.Module):
         return state
 
 
-def _rates(system: AbstractSystem, t: Scalar, y: Array, args: Any, time: Scalar | None) -> Array:
+def _rates(system: AbstractSystem, t: Scalar, y: Array, args: PyTree, time: Scalar | None) -> Array:
     return system.all_rates(t if time is None else time, y, args)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Flat:
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     shape: tuple[int, ...]
 
-    def __call__(self, t: Scalar, y: Species, owner: Any, *rest: Any) -> Any:
+    def __call__(self, t: Scalar, y: Species, owner: PyTree, *rest: PyTree) -> Any:
         return self.function(owner, t, y.reshape(self.shape), *rest)
 
 
@@ -143,7 +147,7 @@ def trace_flat(
     return trace(_Flat(method, y.shape), t, flat, owner, *rest)
 
 
-def check_system(system: Any) -> None:
+def check_system(system: object) -> None:
     if not isinstance(system, AbstractSystem):
         raise TypeError(
             f"`system` must be a PDS, SparsePDS, ReactionNetwork or ODE, but is {system!r}. "
@@ -152,7 +156,7 @@ def check_system(system: Any) -> None:
 
 
 def call(
-    name: str, function: RateFunction, t: Scalar, y: Species, args: Any, shape: tuple[int, ...]
+    name: str, function: RateFunction, t: Scalar, y: Species, args: PyTree, shape: tuple[int, ...]
 ) -> Array:
     """Call the user's function `name`, and check the shape of what it returns."""
     try:
@@ -170,7 +174,7 @@ def call(
     return jnp.asarray(value)
 
 
-def check_functions(**functions: Any) -> None:
+def check_functions(**functions: object) -> None:
     for name, function in functions.items():
         if not callable(function) and (function is not None or name in _REQUIRED):
             raise TypeError(f"`{name}` must be a function of (t, y, args), not {function!r}.")

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mprk_jax.core.types import Free
+
 
 def as_names(species: Iterable[str] | None) -> tuple[str, ...] | None:
     if species is None:
@@ -60,7 +62,7 @@ def by_label(name: str, value: Any, species: tuple[str, ...] | None) -> dict[str
     return dict(value)
 
 
-def as_free(free: Any, species: tuple[str, ...] | None) -> tuple[int, ...]:
+def as_free(free: Free, species: tuple[str, ...] | None) -> tuple[int, ...]:
     """The indices of the free variables, from names, indices or a mask."""
     if free is None:
         return ()

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.types import Scalar, Species
+from mprk_jax.core.types import Free, PyTree, Scalar, Species
 from mprk_jax.linalg.nullspace import left_nullspace
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.base import (
@@ -80,7 +79,7 @@ class ReactionNetwork(AbstractSystem):
         rates: RateFunction | None = None,
         signed: bool = False,
         unroll: bool | None = None,
-        free: Any = None,
+        free: Free = None,
     ) -> None:
         check_functions(rates=rates)
         parsed = parse(reactions)
@@ -142,12 +141,12 @@ class ReactionNetwork(AbstractSystem):
     def graph(self, size: int) -> SparseGraph:
         return _graph(self._changes, size, self.free)
 
-    def law(self, y: Species, args: Any, time: Scalar | None) -> AbstractRateLaw:
+    def law(self, y: Species, args: PyTree, time: Scalar | None) -> AbstractRateLaw:
         if self.rates is not None or not self._orders.whole:
             return super().law(y, args, time)
         return MassAction(self._constants(args, y), self._orders)
 
-    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: PyTree) -> Float[Array, " rates"]:
         if self.rates is not None:
             return call("rates", self.rates, t, y, args, (len(self._changes),))
         return MassAction(self._constants(args, y), self._orders)(t, y)
@@ -156,7 +155,7 @@ class ReactionNetwork(AbstractSystem):
     def labels(self) -> Labels:
         return Labels(self.species, self.free, len(self._changes))
 
-    def _constants(self, args: Any, y: Species) -> Float[Array, " rates"]:
+    def _constants(self, args: PyTree, y: Species) -> Float[Array, " rates"]:
         count = len(self._changes)
         found = "is None" if args is None else "is a mapping"
         if args is not None and not isinstance(args, Mapping):

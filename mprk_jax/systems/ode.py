@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
-from mprk_jax.core.types import PyTree, Scalar
+from mprk_jax.core.types import Free, PyTree, Scalar
 from mprk_jax.systems.base import AbstractSystem, Labels, RateFunction, call, check_functions
 from mprk_jax.systems.graph import SparseGraph, flux_graph
 from mprk_jax.systems.names import as_free, as_names
@@ -40,7 +39,7 @@ class ODE(AbstractSystem):
     any_shape = True
 
     def __init__(
-        self, vector_field: Any, *, species: Iterable[str] | None = None, free: Any = None
+        self, vector_field: RateFunction, *, species: Iterable[str] | None = None, free: Free = None
     ) -> None:
         check_functions(vector_field=vector_field)
         self.function, self.species = vector_field, as_names(species)
@@ -65,7 +64,9 @@ class ODE(AbstractSystem):
     def graph(self, size: int) -> SparseGraph:
         return _graph(size, self.free)
 
-    def all_rates(self, t: Scalar, y: Float[Array, "*shape"], args: Any) -> Float[Array, " rates"]:
+    def all_rates(
+        self, t: Scalar, y: Float[Array, "*shape"], args: PyTree
+    ) -> Float[Array, " rates"]:
         function = functools.partial(_as_written, self.function)
         return call("vector_field", function, t, y, args, y.shape).ravel()
 
@@ -74,7 +75,7 @@ class ODE(AbstractSystem):
         return Labels(self.species, self.free, "state")
 
 
-def _as_written(function: Any, t: Scalar, y: Array, args: Any) -> Any:
+def _as_written(function: RateFunction, t: Scalar, y: Array, args: PyTree) -> PyTree:
     """Call it as diffrax would, or else as SciPy would, with `args` spread or left out."""
     try:
         signature = inspect.signature(function)

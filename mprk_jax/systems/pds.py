@@ -1,13 +1,12 @@
 """Systems given by a full production matrix."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.types import Scalar, Species
+from mprk_jax.core.types import Free, PyTree, Scalar, Species
 from mprk_jax.linalg.dense import LU, AbstractLinearSolver
 from mprk_jax.systems.base import (
     AbstractSystem,
@@ -52,7 +51,7 @@ class PDS(AbstractSystem):
         sink: RateFunction | None = None,
         species: Iterable[str] | None = None,
         linear_solver: AbstractLinearSolver = _DEFAULT_SOLVER,
-        free: Any = None,
+        free: Free = None,
     ) -> None:
         check_functions(production=production, source=source, sink=sink)
         if not isinstance(linear_solver, AbstractLinearSolver):
@@ -69,7 +68,7 @@ class PDS(AbstractSystem):
         closed = self.source is None and self.sink is None
         return FullGraph(size, closed, self.linear_solver, (size + 1) ** 2)
 
-    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: PyTree) -> Float[Array, " rates"]:
         size = len(y)
         production = call("production", self.production, t, y, args, (size, size))
         source, sink = (

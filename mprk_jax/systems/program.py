@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params
 from jaxtyping import Array
 
 from mprk_jax.backends.jaxprs import bind
@@ -19,7 +19,7 @@ _INDEX_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 class Op(NamedTuple):
     """One equation. Its inputs and outputs are numbers of slots."""
 
-    primitive: Any
+    primitive: Primitive
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
@@ -35,13 +35,13 @@ class Op(NamedTuple):
             return self.inputs[1:2]
         return self.inputs[_INDEX_OPERANDS.get(self.name, len(self.inputs)) :]
 
-    def __call__(self, values: Sequence[Any]) -> list[Any]:
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
         if _holds_reverse_rule(self.primitive, self.params):
             return reverse_only(self, *values)
         return bind(self.primitive, self.params, values)
 
 
-def _holds_reverse_rule(primitive: Any, params: dict[str, Any]) -> bool:
+def _holds_reverse_rule(primitive: Primitive, params: dict[str, Any]) -> bool:
     inner = (eqn for jaxpr in jaxprs_in_params(params) for eqn in jaxpr.eqns)
     return primitive.name.startswith("custom_vjp_call") or (
         primitive.name != "custom_jvp_call"
@@ -50,7 +50,7 @@ def _holds_reverse_rule(primitive: Any, params: dict[str, Any]) -> bool:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def reverse_only(op: Op, *values: Any) -> list[Any]:
+def reverse_only(op: Op, *values: Array) -> list[Array]:
     """Run an operation that holds a `jax.custom_vjp`."""
     return bind(op.primitive, op.params, values)
 
@@ -59,7 +59,7 @@ def is_search(params: dict[str, Any]) -> bool:
     return "searchsorted" in str(params.get("name", ""))
 
 
-Override = Callable[[int, Op, list[Any]], list[Any] | None]
+Override = Callable[[int, Op, list[Array]], list[Array] | None]
 """Given the place of an operation, itself and its operands: other results, or `None`."""
 
 
@@ -71,7 +71,7 @@ class Program:
     """
 
     ops: list[Op]
-    kinds: list[Any]
+    kinds: list[jax.ShapeDtypeStruct]
     fixed: dict[int, Any]
     """Values that are part of the program, such as indices."""
     parameters: list[int]
@@ -88,7 +88,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.digest == other.digest
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if self.source is None:
             raise TypeError("A function that closed over a traced value cannot be pickled.")
         return self.source.trace_again, (self.digest,)
@@ -144,7 +144,7 @@ class Traced(eqx.Module):
     ) -> list[Array]:
         program = self.program
         slots = program.outputs if slots is None else slots
-        env = dict(enumerate(arguments)) | program.fixed
+        env: dict[int, Any] = dict(enumerate(arguments)) | program.fixed
         env |= dict(zip(program.parameters, self.parameters, strict=True))
         for slot, number in zip(program.numbers, jnp.unstack(self.numbers), strict=False):
             env[slot] = number.astype(program.kinds[slot].dtype)

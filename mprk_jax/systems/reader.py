@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from mprk_jax.backends.fingerprint import fingerprint
-from mprk_jax.backends.jaxprs import CALLS, callee, opened
+from mprk_jax.backends.jaxprs import CALLS, Atom, Jaxpr, callee, opened
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.types import PyTree
 from mprk_jax.systems.program import Op, Program, Traced, is_search, needed
@@ -21,7 +21,12 @@ _RETYPINGS = ("pvary", "pcast")
 """What `shard_map` adds to a program. A sealed call has no use for them."""
 
 
-def trace(function: Callable[..., Any], t: Any, y: Any, *inputs: Any) -> Traced:
+def trace(
+    function: Callable[..., PyTree],
+    t: jax.ShapeDtypeStruct,
+    y: jax.ShapeDtypeStruct,
+    *inputs: PyTree,
+) -> Traced:
     """Trace `function(t, y, *inputs)` afresh, so that what it reads is read as it is now.
 
     Of `t` and `y`, only the shape and the type are used.
@@ -43,7 +48,7 @@ def trace_whole(
     return _Reader(calls=()).read(closed, [], None), kinds
 
 
-def _as_source(array: Any) -> Any:
+def _as_source(array: PyTree) -> Any:
     """Whole numbers may be indices, which shape the program. Of others the type is enough."""
     if is_concrete(array) and array.ndim and jnp.issubdtype(array.dtype, jnp.integer):
         return array
@@ -51,14 +56,14 @@ def _as_source(array: Any) -> Any:
 
 
 class _Source(NamedTuple):
-    function: Callable[..., Any]
-    t: Any
-    y: Any
-    arrays: Any
-    rest: Any
+    function: Callable[..., PyTree]
+    t: jax.ShapeDtypeStruct
+    y: jax.ShapeDtypeStruct
+    arrays: PyTree
+    rest: PyTree
 
-    def trace(self, arrays: Any) -> Traced:
-        def call(t: Array, y: Array, arrays: Any) -> Any:
+    def trace(self, arrays: PyTree) -> Traced:
+        def call(t: Array, y: Array, arrays: PyTree) -> Any:
             return self.function(t, y, *eqx.combine(arrays, self.rest))
 
         with jax.default_matmul_precision("highest"):
@@ -66,7 +71,7 @@ class _Source(NamedTuple):
         return _Reader().read(closed, jax.tree.leaves(arrays), self)
 
     def trace_again(self, digest: bytes) -> Program:
-        def filled(x: Any) -> Any:
+        def filled(x: PyTree) -> PyTree:
             return x if eqx.is_array(x) else jnp.zeros(x.shape, x.dtype)
 
         program = self.trace(jax.tree.map(filled, self.arrays)).program
@@ -86,18 +91,18 @@ class _Reader:
         self.written: set[int] = set()
         self.fixed: dict[int, Any] = {}
 
-    def slot(self, variable: Any) -> int:
+    def slot(self, variable: Atom) -> int:
         self.kinds.append(jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype))
         return len(self.kinds) - 1
 
-    def inline(self, program: Any, inputs: Sequence[int], outermost: bool) -> list[int]:
+    def inline(self, program: Jaxpr, inputs: Sequence[int], outermost: bool) -> list[int]:
         jaxpr, constants = opened(program)
         env = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
             env[variable] = self.slot(variable)
             self.values[env[variable]] = value
 
-        def find(variable: Any) -> int:
+        def find(variable: Atom) -> int:
             if not isinstance(variable, Literal):
                 return env[variable]
             slot = self.slot(variable)
@@ -118,7 +123,7 @@ class _Reader:
             env.update(zip(eqn.outvars, results, strict=True))
         return [find(variable) for variable in jaxpr.outvars]
 
-    def read(self, closed: Any, arrays: list[Any], source: _Source | None) -> Traced:
+    def read(self, closed: Jaxpr, arrays: list[Any], source: _Source | None) -> Traced:
         inputs = [self.slot(variable) for variable in closed.jaxpr.invars]
         self.values |= dict(zip(inputs[len(inputs) - len(arrays) :], arrays, strict=True))
         outputs = self.inline(closed, inputs, True)

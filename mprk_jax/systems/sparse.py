@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
-from mprk_jax.core.types import Indices, Scalar, Species
+from mprk_jax.core.types import Free, Indices, PyTree, Scalar, Species
 from mprk_jax.systems.base import (
     AbstractSystem,
     Labels,
@@ -63,15 +62,15 @@ class SparsePDS(AbstractSystem):
     def __init__(
         self,
         fluxes: RateFunction,
-        donors: Any,
-        receivers: Any,
+        donors: Iterable[int | str],
+        receivers: Iterable[int | str],
         *,
         source: RateFunction | None = None,
         sink: RateFunction | None = None,
         species: Iterable[str] | None = None,
         signed: bool = False,
         unroll: bool | None = None,
-        free: Any = None,
+        free: Free = None,
     ) -> None:
         check_functions(fluxes=fluxes, source=source, sink=sink)
         self.fluxes, self.source, self.sink = fluxes, source, sink
@@ -109,7 +108,7 @@ class SparsePDS(AbstractSystem):
         ends = self.source is not None, self.sink is not None
         return _graph(self._pattern, size, *ends, self.free)
 
-    def all_rates(self, t: Scalar, y: Species, args: Any) -> Float[Array, " rates"]:
+    def all_rates(self, t: Scalar, y: Species, args: PyTree) -> Float[Array, " rates"]:
         rates = [call("fluxes", self.fluxes, t, y, args, self.donors.shape)]
         for name, function in (("source", self.source), ("sink", self.sink)):
             if function is not None:
@@ -127,7 +126,7 @@ class SparsePDS(AbstractSystem):
         )
 
 
-def _as_indices(name: str, value: Any, species: tuple[str, ...] | None) -> Indices:
+def _as_indices(name: str, value: Iterable[int | str], species: tuple[str, ...] | None) -> Indices:
     if not is_concrete(value):
         raise TypeError(f"`{name}` must be known before tracing: use a list or NumPy.")
     indices = np.asarray(value)

@@ -7,14 +7,16 @@ depend on all that any of its operands does.
 import functools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import ELEMENTWISE, callee, opened
+from mprk_jax.backends.jaxprs import ELEMENTWISE, Jaxpr, callee, opened
 from mprk_jax.systems.program import Op, Program
 
 Pattern: TypeAlias = scipy.sparse.csr_array
@@ -68,14 +70,14 @@ def _check(entries: int, columns: int) -> None:
         )
 
 
-def _combine(rows: Any, sources: Any, count: int, pattern: Pattern) -> Pattern:
+def _combine(rows: np.ndarray, sources: np.ndarray, count: int, pattern: Pattern) -> Pattern:
     """`count` rows, in which each of `rows` takes in that of `sources` from `pattern`."""
     _check(int(np.diff(pattern.indptr)[sources].sum()), pattern.shape[1])
     links = np.ones(len(rows), bool), (rows, sources)
     return Pattern(links, shape=(count, pattern.shape[0])) @ pattern
 
 
-def _pick(pattern: Pattern, sources: Any) -> Pattern:
+def _pick(pattern: Pattern, sources: np.ndarray) -> Pattern:
     """The rows `sources` of `pattern`. A negative one is empty."""
     sources = np.ravel(sources)
     if len(sources) == pattern.shape[0] and np.array_equal(sources, np.arange(len(sources))):
@@ -88,14 +90,16 @@ def _numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
-def _along(pattern: Pattern, shape: tuple[int, ...], axes: Any) -> tuple[Pattern, np.ndarray]:
+def _along(
+    pattern: Pattern, shape: tuple[int, ...], axes: Sequence[int]
+) -> tuple[Pattern, np.ndarray]:
     """The union along `axes`, and the row of it for each entry, with those axes of length 1."""
     groups = _numbered(tuple(1 if axis in axes else n for axis, n in enumerate(shape)))
     rows = np.broadcast_to(groups, shape).ravel()
     return _combine(rows, np.arange(len(rows)), groups.size, pattern), groups
 
 
-def _is_entrywise(program: Any) -> bool:
+def _is_entrywise(program: Jaxpr) -> bool:
     return all(
         eqn.primitive.name in ELEMENTWISE
         or (eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape)
@@ -214,11 +218,11 @@ class _Reader:
             sources = op._replace(params=filled)([*numbers, *indices])
         return [_pick(stacked, np.asarray(x)) for x in sources]
 
-    def scattered(self, op: Op, indices: Any) -> Pattern:
+    def scattered(self, op: Op, indices: Array) -> Pattern:
         whole, _, updates = op.inputs
         numbers, mode = op.params["dimension_numbers"], op.params["mode"]
 
-        def add(values: Any) -> Any:
+        def add(values: Array) -> Array:
             zeros = jnp.zeros(self.shape(whole), values.dtype)
             return jax.lax.scatter_add(zeros, indices, values, numbers, mode=mode)
 

@@ -69,7 +69,7 @@ def in_mode(op: Op, operands: list[Array], mode: Array) -> Array:
 
 
 class Margins(NamedTuple):
-    """Values that are positive just while a mode is the true one, and the size of their rounding."""
+    """Values that are positive just while a mode is the true one, and their rounding."""
 
     values: Array
     rounding: Array

@@ -46,7 +46,7 @@ class Layout:
             raise ValueError(f"`{name}` is empty, but a system needs a species.")
         arrays = [as_floats(name, x) for x in leaves if eqx.is_inexact_array(x)]
         layout = Layout(structure, tuple(map(np.shape, leaves)))
-        return layout, layout.flatten(name, tree, jnp.result_type(*arrays or [float]))
+        return layout, layout.flatten(name, tree, jnp.result_type(float, *arrays))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import jax
 from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import Program
+from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.lanes.flags import Dependence
 from mprk_jax.backends.lanes.interpreter import Lanes
 from mprk_jax.core.types import PyTree
@@ -34,7 +34,7 @@ def map_columns(
     return jax.tree.unflatten(jax.tree.structure(kinds), results)
 
 
-def map_members(program: Program, size: int, flags: Sequence[bool], *arrays: Array) -> list[Array]:
+def map_members(program: Jaxpr, size: int, flags: Sequence[bool], *arrays: Array) -> list[Array]:
     """`vmap` of a program that will not be differentiated. `flags` mark the batched inputs."""
     last = [
         jax.numpy.moveaxis(x, 0, -1) if flag else x for x, flag in zip(arrays, flags, strict=True)

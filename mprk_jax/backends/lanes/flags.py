@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, Literal
 
-from mprk_jax.backends.jaxprs import Program, inlined, loop_parts, opened
+from mprk_jax.backends.jaxprs import Jaxpr, inlined, loop_parts, opened
 
 Flags = list[bool]
 """Which of some values have the batch axis."""
@@ -19,7 +19,7 @@ class Dependence:
     keep_rules: bool
     _known: dict[Any, Flags] = dataclasses.field(default_factory=dict)
 
-    def of_program(self, program: Program, given: Flags) -> Flags:
+    def of_program(self, program: Jaxpr, given: Flags) -> Flags:
         jaxpr = opened(program)[0]
         if (key := (jaxpr, tuple(given))) not in self._known:
             batched = {v for v, flag in zip(jaxpr.invars, given, strict=True) if flag}

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool
 
 from mprk_jax.backends.jaxprs import (
     ELEMENTWISE,
-    Program,
+    Atom,
+    Jaxpr,
     bind,
     cost,
     inlined,
@@ -62,7 +63,7 @@ class Lanes:
 
     def run(
         self,
-        program: Program,
+        program: Jaxpr,
         values: Sequence[Any],
         flags: Flags,
         wanted: Flags,
@@ -76,7 +77,7 @@ class Lanes:
         env = {v: (x, False) for v, x in zip(jaxpr.constvars, constants, strict=True)}
         env |= dict(zip(jaxpr.invars, zip(values, flags, strict=True), strict=True))
 
-        def read(v: Any) -> tuple[Any, bool]:
+        def read(v: Atom) -> tuple[Any, bool]:
             return (v.val, False) if isinstance(v, Literal) else env[v]
 
         for place, eqn in enumerate(jaxpr.eqns):
@@ -134,7 +135,7 @@ class Lanes:
         return jax.vmap(one_by_one(one) if name in _LAPACK else one, *axes)(*inputs)
 
     def _choice(
-        self, branches: Sequence[Program], inputs: Values, given: Flags, made: Flags
+        self, branches: Sequence[Jaxpr], inputs: Values, given: Flags, made: Flags
     ) -> Values:
         """A branch that no member takes is skipped."""
         index, run = (
@@ -263,7 +264,7 @@ def _kinds(eqn: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
 
 
-def _updates(body: Program) -> dict[int, int]:
+def _updates(body: Jaxpr) -> dict[int, int]:
     """The equations that write into a carried array and hand it on, and which array that is."""
     jaxpr = opened(body)[0]
     carried = zip(

@@ -11,6 +11,10 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import DTypeLike
+from numpy.typing import ArrayLike
+
+from mprk_jax.core.types import PyTree
 
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 ALIGNMENT = 64
@@ -34,18 +38,20 @@ def suffix_of(dtype: np.dtype, lanes: int) -> str:
     return scalar if lanes == 1 else f"v{lanes}{scalar}"
 
 
-def _literal(value: Any, dtype: np.dtype) -> str:
+def _literal(value: ArrayLike, dtype: np.dtype) -> str:
     if dtype.kind == "f":
         return "0x" + struct.pack(">d", value if value == value else np.nan).hex()
     return str(value).lower()
 
 
-def _binary(fold: Callable[[Any, Any], Any], floats: str, signed: str, unsigned: str = "") -> Any:
+def _binary(
+    fold: Callable[[PyTree, PyTree], PyTree], floats: str, signed: str, unsigned: str = ""
+) -> Any:
     """An operator of `Number`, from its instruction for each kind of type."""
     instructions = {"f": floats, "i": signed, "u": unsigned or signed, "b": unsigned or signed}
     compares = "cmp" in signed
 
-    def apply(a: Number, b: Any) -> Number:
+    def apply(a: Number, b: Operand) -> Number:
         code, b = a.code, a.like(b)
         dtype = BOOL if compares else a.dtype
         if a.known is not None and b.known is not None and a.dtype.kind != "f":
@@ -75,7 +81,7 @@ class Number:
     def typed(self) -> str:
         return f"{type_of(self.dtype, self.lanes)} {self.text}"
 
-    def like(self, other: Any) -> Number:
+    def like(self, other: Operand) -> Number:
         """`other`, which may be a Python number, in this type."""
         return other if isinstance(other, Number) else self.code.constant(other, self.dtype)
 
@@ -100,7 +106,7 @@ class Number:
         text = f"{instruction} {self.typed} to {type_of(dtype, self.lanes)}"
         return self.code.value(text, dtype, self.lanes)
 
-    def to(self, dtype: Any) -> Number:
+    def to(self, dtype: DTypeLike) -> Number:
         """Converted as XLA does: a float saturates an integer, and NaN becomes 0."""
         old, new = self.dtype, np.dtype(dtype)
         if old == new:
@@ -120,9 +126,10 @@ class Number:
             return self.cast("sext" if old.kind == "i" else "zext", new)
         return self.cast("trunc" if new.itemsize < old.itemsize else "bitcast", new)
 
-    def where(self, if_true: Any, if_false: Any) -> Number:
+    def where(self, if_true: Operand, if_false: Operand) -> Number:
         """A choice by this flag. One of the two may be a Python number."""
         like = if_true if isinstance(if_true, Number) else if_false
+        assert isinstance(like, Number)
         a, b = like.like(if_true), like.like(if_false)
         if self.known is not None or a is b:
             return a if self.known else b
@@ -130,23 +137,23 @@ class Number:
         text = f"select {self.typed}, {a.spread(lanes).typed}, {b.spread(lanes).typed}"
         return self.code.value(text, a.dtype, lanes)
 
-    def intrinsic(self, name: str, *others: Any) -> Number:
+    def intrinsic(self, name: str, *others: Operand) -> Number:
         """LLVM's function `name`, whose operands and result have one type."""
         operands = [self, *map(self.like, others)]
         lanes = max(x.lanes for x in operands)
         name = f"llvm.{name}.{suffix_of(self.dtype, lanes)}"
         return self.code.call(name, self.dtype, lanes, *(x.spread(lanes) for x in operands))
 
-    def times_plus(self, factor: Any, term: Any) -> Number:
+    def times_plus(self, factor: Operand, term: Operand) -> Number:
         """`self * factor + term`, with one rounding if the processor has that instruction."""
         if self.dtype.kind == "f":
             return self.intrinsic("fmuladd", factor, term)
         return self & factor | term if self.dtype == BOOL else self * factor + term
 
-    def max(self, other: Any) -> Number:
+    def max(self, other: Operand) -> Number:
         return self._extreme(operator.gt, self.like(other))
 
-    def min(self, other: Any) -> Number:
+    def min(self, other: Operand) -> Number:
         return self._extreme(operator.lt, self.like(other))
 
     def _extreme(self, beats: Callable[[Number, Number], Number], other: Number) -> Number:
@@ -179,10 +186,10 @@ class Number:
     equals = _binary(operator.eq, "fcmp oeq", "icmp eq")
     differs = _binary(operator.ne, "fcmp une", "icmp ne")
 
-    def __rsub__(self, other: Any) -> Number:
+    def __rsub__(self, other: Operand) -> Number:
         return self.like(other) - self
 
-    def __rtruediv__(self, other: Any) -> Number:
+    def __rtruediv__(self, other: Operand) -> Number:
         return self.like(other) / self
 
     def __neg__(self) -> Number:
@@ -195,6 +202,10 @@ class Number:
 
     def __abs__(self) -> Number:
         return self.intrinsic("fabs") if self.dtype.kind == "f" else (self < 0).where(-self, self)
+
+
+Operand = Number | float
+"""A plain number takes the type of the `Number` that it meets."""
 
 
 class Variable:
@@ -245,7 +256,7 @@ class Function:
             found = self.seen[text, dtype] = self.fresh(text, dtype, lanes)
         return found
 
-    def constant(self, value: Any, dtype: np.dtype) -> Number:
+    def constant(self, value: ArrayLike, dtype: np.dtype) -> Number:
         value = dtype.type(value).item()
         key = _literal(value, dtype), dtype
         if key not in self._constants:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from mprk_jax.backends.native import circular, exponential
 from mprk_jax.backends.native.addresses import Index
@@ -38,7 +39,7 @@ def _enter(names: str, kinds: str, formula: Formula, ignored: str = "") -> None:
     rule(names, kinds, ignored, "elementwise")(write)
 
 
-def _multiply(a: Number, b: Number, *, out_dtype: Any = None) -> Number:
+def _multiply(a: Number, b: Number, *, out_dtype: np.dtype | None = None) -> Number:
     return a * b if out_dtype is None else a.to(out_dtype) * b.to(out_dtype)
 
 
@@ -96,7 +97,7 @@ def _reduce_precision(x: Number, *, exponent_bits: int, mantissa_bits: int) -> N
     return x
 
 
-def _round(x: Number, *, rounding_method: Any) -> Number:
+def _round(x: Number, *, rounding_method: lax.RoundingMethod) -> Number:
     return x.intrinsic({"AWAY_FROM_ZERO": "round", "TO_NEAREST_EVEN": "rint"}[rounding_method.name])
 
 

@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from mprk_jax.backends.jaxprs import Shaped
+
 MAX_ENTRIES = 4096
 """No constant larger than this, and than its operands, is made."""
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int]
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
@@ -66,7 +70,7 @@ def _operand(name: str, inputs: Sequence[Any], params: dict[str, Any]) -> Any:
     return None
 
 
-def folded(name: str, inputs: Sequence[Any], like: Any, params: dict[str, Any]) -> Any:
+def folded(name: str, inputs: Sequence[Any], like: Shaped, params: dict[str, Any]) -> Any:
     """The result as an array or as one of the `inputs`, or else `None`."""
     same = _operand(name, inputs, params)
     if same is not None and (same.shape, same.dtype) == (tuple(like.shape), like.dtype):

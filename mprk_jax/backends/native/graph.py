@@ -8,7 +8,9 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, DTypeLike
 
+from mprk_jax.backends.jaxprs import Shaped
 from mprk_jax.backends.native.arrays import Kind, Shape
 from mprk_jax.backends.native.folding import folded, is_all
 from mprk_jax.backends.native.rules import RULES, UnsupportedError
@@ -70,14 +72,16 @@ class Graph:
         """The numbers that are converted flags. A product with one is a choice, as it is in XLA:
         `(t > 1) * sqrt(t - 1)` is 0 before `t = 1`, and not NaN."""
 
-    def constant(self, value: Any, dtype: Any) -> Value:
+    def constant(self, value: ArrayLike, dtype: DTypeLike) -> Value:
         array = np.asarray(value, dtype)
         key = array.shape, array.dtype, array.tobytes()
         if key not in self._constants:
             self._constants[key] = Value(array.shape, array.dtype, known=array)
         return self._constants[key]
 
-    def _values(self, likes: Sequence[Any], depth: int, needs: Sequence[Value] = ()) -> list[Value]:
+    def _values(
+        self, likes: Sequence[Shaped], depth: int, needs: Sequence[Value] = ()
+    ) -> list[Value]:
         return [Value(tuple(x.shape), x.dtype, depth, needs=needs) for x in likes]
 
     def _append(self, node: Node) -> list[Value]:
@@ -85,17 +89,17 @@ class Graph:
         return node.outputs
 
     def refuse(
-        self, error: UnsupportedError, inputs: list[Value], likes: Sequence[Any]
+        self, error: UnsupportedError, inputs: list[Value], likes: Sequence[Shaped]
     ) -> list[Value]:
         outputs = self._values(likes, len(self._open) - 1, inputs)
         return self._append(Node("", {}, inputs, outputs, refusal=error))
 
-    def unset(self, like: Any) -> Value:
+    def unset(self, like: Shaped) -> Value:
         """An array whose entries are all written before any is read."""
         return self._append(Node("unset", {}, [], self._values([like], len(self._open) - 1)))[0]
 
     def add(
-        self, name: str, inputs: list[Value], likes: Sequence[Any], **params: Any
+        self, name: str, inputs: list[Value], likes: Sequence[Shaped], **params: Any
     ) -> list[Value]:
         """The results of an operation that has a rule. They have the types of `likes`."""
         assert name in RULES
@@ -118,7 +122,7 @@ class Graph:
             self._flags[results[0]] = self.add(name, [self._flags[inputs[0]]], [like], **params)[0]
         return results
 
-    def _as_update(self, terms: list[Value], like: Value) -> list[Value] | None:
+    def _as_update(self, terms: list[Value], like: Shaped) -> list[Value] | None:
         """A sum with an array that is mostly zeros, as the transposes of reads make them."""
         for whole, sparse in (terms, terms[::-1]):
             if (maker := self._makers.get(sparse)) is None or whole.shape != sparse.shape:
@@ -131,7 +135,7 @@ class Graph:
         return None
 
     def _append_once(
-        self, name: str, inputs: list[Value], likes: Sequence[Any], params: dict[str, Any]
+        self, name: str, inputs: list[Value], likes: Sequence[Shaped], params: dict[str, Any]
     ) -> list[Value]:
         key = name, *inputs, repr(params), *((x.shape, x.dtype) for x in likes)
         if key not in self._seen:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 from jax.lax import GatherScatterMode
 
+from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape
 from mprk_jax.backends.native.builder import SMALL, Builder
@@ -65,7 +67,9 @@ class _Windows:
     has one entry of each window on its `flat` axes, and its `batched` axes follow `starts`.
     """
 
-    def __init__(self, shape: Shape, starts: Array, other: Shape, numbers: Any, mode: Any) -> None:
+    def __init__(
+        self, shape: Shape, starts: Array, other: Shape, numbers: Any, mode: lax.GatherScatterMode
+    ) -> None:
         if mode not in _MODES or len(numbers) != 5:
             raise UnsupportedError(f"indexing in the mode `{mode}`")
         self.window_axes, flat, self.started, batched, followed = map(tuple, numbers)
@@ -103,7 +107,7 @@ def _gather(
     starts: Array,
     *,
     dimension_numbers: Any,
-    mode: Any,
+    mode: lax.GatherScatterMode,
     fill_value: Any,
 ) -> Array:
     windows = _Windows(x.shape, starts, kind.shape, dimension_numbers, mode)
@@ -125,7 +129,7 @@ def _scatter(
     updates: Array,
     *,
     dimension_numbers: Any,
-    mode: Any,
+    mode: lax.GatherScatterMode,
 ) -> Array:
     """The updates are applied in order, each to what the earlier ones left."""
     windows = _Windows(x.shape, starts, updates.shape, dimension_numbers, mode)
@@ -142,7 +146,9 @@ _HINTS = "indices_are_sorted unique_indices out_sharding update_consts"
 
 
 @rule("scatter", ignored=_HINTS)
-def _set(*operands: Any, dimension_numbers: Any, mode: Any, update_jaxpr: Any) -> Array:
+def _set(
+    *operands: Any, dimension_numbers: Any, mode: lax.GatherScatterMode, update_jaxpr: Jaxpr | None
+) -> Array:
     if update_jaxpr is not None:
         raise UnsupportedError("`scatter` with a function to apply")
     return _scatter(lambda _, new: new, *operands, dimension_numbers=dimension_numbers, mode=mode)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind
@@ -42,7 +43,7 @@ class Source(NamedTuple):
     """Roughly, the operations for one group."""
 
 
-def graph_of(program: Any, flags: Flags, batched: bool) -> Block:
+def graph_of(program: Jaxpr, flags: Flags, batched: bool) -> Block:
     graph = Graph(batched)
     for place, x in enumerate(program.in_avals):
         wide = batched and any(level[place] for level in flags)

@@ -5,6 +5,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 _LOCK = threading.RLock()
@@ -26,7 +27,7 @@ class Processor:
 
 
 @functools.cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     """Raises `ImportError` or `OSError` if llvmlite is missing, too old, or may not run code."""
     import llvmlite.binding as llvm
 

@@ -51,7 +51,7 @@ def _same_entries(builder: Builder, kind: Kind, x: Array) -> Array:
 
 
 @rule("reshape", ignored="new_sizes sharding", reading="once")
-def _reshape(builder: Builder, kind: Kind, x: Array, *, dimensions: Any) -> Array:
+def _reshape(builder: Builder, kind: Kind, x: Array, *, dimensions: Sequence[int] | None) -> Array:
     if dimensions is not None:
         turned = kind._replace(shape=tuple(x.shape[axis] for axis in dimensions))
         x = _transpose(builder, turned, x, permutation=dimensions)
@@ -60,7 +60,12 @@ def _reshape(builder: Builder, kind: Kind, x: Array, *, dimensions: Any) -> Arra
 
 @rule("broadcast_in_dim", ignored="sharding", reading="once")
 def _broadcast(
-    builder: Builder, kind: Kind, x: Array, *, shape: Any, broadcast_dimensions: Any
+    builder: Builder,
+    kind: Kind,
+    x: Array,
+    *,
+    shape: Sequence[int],
+    broadcast_dimensions: Sequence[int],
 ) -> Array:
     if list(broadcast_dimensions) != sorted(broadcast_dimensions):
         raise UnsupportedError("`broadcast_in_dim` that transposes")
@@ -101,7 +106,14 @@ def _inserted(axis: int, position: int) -> Map:
 
 
 @rule("slice", ignored="limit_indices", reading="once")
-def _slice(builder: Builder, kind: Kind, x: Array, *, start_indices: Any, strides: Any) -> Array:
+def _slice(
+    builder: Builder,
+    kind: Kind,
+    x: Array,
+    *,
+    start_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> Array:
     strides = strides or [1] * len(x.shape)
     return view(
         builder, kind, x, _strided(start_indices, strides), all(d == 1 for d in strides[-1:])
@@ -109,7 +121,9 @@ def _slice(builder: Builder, kind: Kind, x: Array, *, start_indices: Any, stride
 
 
 @rule("split", reading="once")
-def _split(builder: Builder, kinds: list[Kind], x: Array, *, sizes: Any, axis: int) -> list[Array]:
+def _split(
+    builder: Builder, kinds: list[Kind], x: Array, *, sizes: Sequence[int], axis: int
+) -> list[Array]:
     starts = itertools.accumulate(map(int, sizes), initial=0)
     return [view(builder, k, x, _shifted(axis, s)) for k, s in zip(kinds, starts, strict=False)]
 
@@ -176,7 +190,7 @@ def _add_at(
 
 
 @rule("iota", ignored="dtype sharding")
-def _iota(builder: Builder, kind: Kind, *, shape: Any, dimension: int) -> Array:
+def _iota(builder: Builder, kind: Kind, *, shape: Sequence[int], dimension: int) -> Array:
     return builder.make(
         kind, lambda i: number_of(builder.code, i[dimension]).to(kind.dtype), costly=False
     )

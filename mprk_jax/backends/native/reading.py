@@ -8,7 +8,16 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from mprk_jax.backends.jaxprs import Program, cost, inlined, loop_parts, opened
+from mprk_jax.backends.jaxprs import (
+    Atom,
+    Equation,
+    Jaxpr,
+    Shaped,
+    cost,
+    inlined,
+    loop_parts,
+    opened,
+)
 from mprk_jax.backends.native.code import BOOL, DTYPES, INDEX
 from mprk_jax.backends.native.graph import Graph, Value
 from mprk_jax.backends.native.rules import REWRITES, RULES, Rule, UnsupportedError, rule
@@ -29,7 +38,7 @@ _FORMS: dict[str, Rule] = {}
 _form = functools.partial(rule, table=_FORMS)
 
 
-def read(graph: Graph, program: Program, inputs: Sequence[Value]) -> list[Value]:
+def read(graph: Graph, program: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
     """Add the equations of `program` to `graph`, and return its results."""
     jaxpr = opened(program)[0]
     scope = _Scope(graph, program, zip(jaxpr.invars, inputs, strict=True))
@@ -39,13 +48,13 @@ def read(graph: Graph, program: Program, inputs: Sequence[Value]) -> list[Value]
 class _Scope:
     """The values of one program's variables."""
 
-    def __init__(self, graph: Graph, program: Program, given: Iterable[tuple[Var, Value]]) -> None:
+    def __init__(self, graph: Graph, program: Jaxpr, given: Iterable[tuple[Var, Value]]) -> None:
         self.graph, self.values = graph, dict(given)
         jaxpr, constants = opened(program)
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
             self.values[variable] = self._constant(variable, value)
 
-    def _constant(self, variable: Any, value: Known) -> Value:
+    def _constant(self, variable: Atom, value: Known) -> Value:
         if variable.aval.dtype in DTYPES:
             return self.graph.constant(value, variable.aval.dtype)
         error = UnsupportedError(f"a constant of type {variable.aval.dtype}")
@@ -64,7 +73,7 @@ class _Scope:
         return self
 
 
-def _equation(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
+def _equation(graph: Graph, eqn: Equation, inputs: list[Value]) -> list[Value]:
     name, likes = eqn.primitive.name, [variable.aval for variable in eqn.outvars]
     if name in _FORMS:
         return _FORMS[name].function(
@@ -89,18 +98,18 @@ def _equation(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
         return graph.refuse(error, inputs, likes)
 
 
-def _traced(function: Callable[..., Any], kinds: Sequence[Any]) -> Any:
+def _traced(function: Callable[..., Any], kinds: Sequence[Any]) -> Jaxpr:
     wide = any(np.dtype(dtype).itemsize == 8 for _, dtype in kinds) or jax.config.jax_enable_x64
     with jax.enable_x64(wide), jax.numpy_rank_promotion("allow"):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
 
 
 @functools.lru_cache(maxsize=256)
-def _rewritten(name: str, kinds: tuple[Any, ...], params: tuple[Any, ...]) -> Any:
+def _rewritten(name: str, kinds: tuple[Any, ...], params: tuple[Any, ...]) -> Jaxpr:
     return _traced(functools.partial(REWRITES[name].function, **dict(params)), kinds)
 
 
-def _expanded(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
+def _expanded(graph: Graph, eqn: Equation, inputs: list[Value]) -> list[Value]:
     """An operation that JAX itself defines by simpler ones, such as `searchsorted`."""
     if not eqn.primitive.name.startswith("call_hi_primitive"):
         raise UnsupportedError(f"`{eqn.primitive.name}`")
@@ -112,12 +121,12 @@ def _expanded(graph: Graph, eqn: Any, inputs: list[Value]) -> list[Value]:
 @_form("name", ignored="name")
 @_form("reshard", ignored="dst_sharding concrete_mesh reduction_order")
 @_form("pvary pcast", ignored="axes axis_index_groups")
-def _same(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
+def _same(graph: Graph, eqn: Equation, *inputs: Value) -> list[Value]:
     return list(inputs)
 
 
 @_form("platform_index")
-def _platform(graph: Graph, eqn: Any, *, platforms: Sequence[Any]) -> list[Value]:
+def _platform(graph: Graph, eqn: Equation, *, platforms: Sequence[Any]) -> list[Value]:
     index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
     return [graph.constant(index, eqn.outvars[0].aval.dtype)]
 
@@ -128,30 +137,36 @@ def _platform(graph: Graph, eqn: Any, *, platforms: Sequence[Any]) -> list[Value
     "keep_unused inline compiler_options_kvs",
 )
 @_form("remat2 checkpoint", ignored="prevent_cse differentiated policy")
-def _call(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any) -> list[Value]:
+def _call(graph: Graph, eqn: Equation, *inputs: Value, jaxpr: Jaxpr) -> list[Value]:
     return read(graph, jaxpr, inputs)
 
 
 @_form("closed_call core_call eval_jaxpr", ignored="name")
 @_form("custom_jvp_call", ignored="jvp_jaxpr_fun num_consts symbolic_zeros")
 @_form("custom_vjp_call", ignored="fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros")
-def _call_with_rule(graph: Graph, eqn: Any, *inputs: Value, call_jaxpr: Any) -> list[Value]:
+def _call_with_rule(graph: Graph, eqn: Equation, *inputs: Value, call_jaxpr: Jaxpr) -> list[Value]:
     return read(graph, call_jaxpr, inputs)
 
 
 @_form("custom_vmap_call", ignored="rule in_tree out_tree")
-def _call_with_batching(graph: Graph, eqn: Any, *inputs: Value, call: Any) -> list[Value]:
+def _call_with_batching(graph: Graph, eqn: Equation, *inputs: Value, call: Jaxpr) -> list[Value]:
     return read(graph, call, inputs)
 
 
 @_form("custom_linear_solve", ignored="const_lengths jaxprs")
-def _linear_solve(graph: Graph, eqn: Any, *inputs: Value) -> list[Value]:
+def _linear_solve(graph: Graph, eqn: Equation, *inputs: Value) -> list[Value]:
     program, places = inlined(eqn, keep_rules=False) or (None, ())
     return read(graph, program, [inputs[i] for i in places])
 
 
 @_form("sealed", ignored="call")
-def _sealed(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any, levels: Any) -> list[Value]:
+def _sealed(
+    graph: Graph,
+    eqn: Equation,
+    *inputs: Value,
+    jaxpr: Jaxpr,
+    levels: Sequence[tuple[int, Sequence[bool]]],
+) -> list[Value]:
     if not levels:
         return read(graph, jaxpr, inputs)
     (size, flags), inner = levels[0], levels[1:]
@@ -166,19 +181,21 @@ def _sealed(graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any, levels: Any) -> 
 
 
 @_form("cond", ignored="branches_platforms")
-def _cond(graph: Graph, eqn: Any, index: Value, *inputs: Value, branches: Any) -> list[Value]:
+def _cond(
+    graph: Graph, eqn: Equation, index: Value, *inputs: Value, branches: Sequence[Jaxpr]
+) -> list[Value]:
     return graph.switch(index, [functools.partial(read, graph, b, inputs) for b in branches])
 
 
 @_form("while")
 def _while(
     graph: Graph,
-    eqn: Any,
+    eqn: Equation,
     *inputs: Value,
     cond_nconsts: int,
-    cond_jaxpr: Any,
+    cond_jaxpr: Jaxpr,
     body_nconsts: int,
-    body_jaxpr: Any,
+    body_jaxpr: Jaxpr,
 ) -> list[Value]:
     start = cond_nconsts + body_nconsts
     if opened(cond_jaxpr)[0].outvars[0].aval.shape:  # From `vmap`, with a test for each member.
@@ -191,7 +208,7 @@ def _while(
 
 
 def _while_any(
-    graph: Graph, inputs: Sequence[Value], skip: int, test: Any, start: int, body: Any
+    graph: Graph, inputs: Sequence[Value], skip: int, test: Jaxpr, start: int, body: Jaxpr
 ) -> list[Value]:
     flags: list[Value] = []
 
@@ -213,7 +230,7 @@ def _while_any(
 
 @_form("scan", ignored="unroll num_consts num_carry ft_in ft_out linear _split_transpose")
 def _scan(
-    graph: Graph, eqn: Any, *inputs: Value, jaxpr: Any, length: int, reverse: bool
+    graph: Graph, eqn: Equation, *inputs: Value, jaxpr: Jaxpr, length: int, reverse: bool
 ) -> list[Value]:
     _, start, count = loop_parts(eqn)
 
@@ -230,7 +247,7 @@ def _scan(
     return write(graph, length, reverse, list(inputs[start : start + count]), stacks, turn)
 
 
-def _inner_loop(body: Program, start: int, count: int) -> int | None:
+def _inner_loop(body: Jaxpr, start: int, count: int) -> int | None:
     """The place of a `while` in the body of a scan, if it alone reads and sets the carry."""
     carry, results = body.invars[start : start + count], body.outvars[:count]
     for place, eqn in enumerate(body.eqns):
@@ -245,7 +262,7 @@ def _inner_loop(body: Program, start: int, count: int) -> int | None:
     return None
 
 
-def _interleaved(graph: Graph, scan: JaxprEqn, inputs: Sequence[Value], place: int) -> list[Value]:
+def _interleaved(graph: Graph, scan: Equation, inputs: Sequence[Value], place: int) -> list[Value]:
     """A scan around a loop as one loop, so that no lane waits for the others at every row."""
     program, start, count = loop_parts(scan)
     body, length = opened(program)[0], scan.params["length"]
@@ -296,7 +313,12 @@ def _row(graph: Graph, place: Value, rows: Value) -> Value:
 
 
 def _unrolled(
-    graph: Graph, length: int, reverse: bool, carry: list[Value], stacks: Sequence[Any], turn: Turn
+    graph: Graph,
+    length: int,
+    reverse: bool,
+    carry: list[Value],
+    stacks: Sequence[Shaped],
+    turn: Turn,
 ) -> list[Value]:
     rows = {}
     for place in range(length)[:: -1 if reverse else 1]:
@@ -311,7 +333,7 @@ def _counted(
     length: int,
     reverse: bool,
     first: list[Value],
-    stacks: Sequence[Any],
+    stacks: Sequence[Shaped],
     turn: Turn,
 ) -> list[Value]:
     """A loop of `length` turns. Each returns what it carries, and then a row for each stack."""

@@ -104,7 +104,12 @@ _enter("reduce_min", ANY, Number.min, lambda dtype: _bounds(dtype)[1], any_order
 
 
 def _best(
-    beats: Callable[[Number, Number], Number], builder: Builder, kind: Kind, x: Array, *, axes: Any
+    beats: Callable[[Number, Number], Number],
+    builder: Builder,
+    kind: Kind,
+    x: Array,
+    *,
+    axes: Sequence[int],
 ) -> Array:
     """The place of the first best entry. NaN beats every number."""
 

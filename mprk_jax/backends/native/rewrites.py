@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from mprk_jax.backends.native.rules import ANY, FLOATS, NUMBERS, REWRITES, UnsupportedError, rule
+from mprk_jax.core.types import PyTree
 
 _rewrite = functools.partial(rule, table=REWRITES)
 
@@ -91,7 +92,7 @@ def _sort(*arrays: Array, dimension: int, num_keys: int) -> list[Array]:
     return [jnp.moveaxis(x, -1, dimension) for x in moved]
 
 
-def _for_each_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
+def _for_each_matrix(function: Callable[..., Any], *matrices: Array) -> PyTree:
     for _ in range(matrices[0].ndim - 2):
         function = jax.vmap(function)
     return function(*matrices)
@@ -107,7 +108,7 @@ def _exchanged(x: Shaped[Array, "n ..."], i: Int[Array, ""], j: Int[Array, ""]) 
 
 
 @_rewrite("lu", FLOATS)
-def _lu(matrices: Float[Array, "... m n"]) -> Any:
+def _lu(matrices: Float[Array, "... m n"]) -> tuple[Array, Array, Array]:
     """Gaussian elimination with partial pivoting: the factors, the pivots and the rows' order."""
     rows, columns = (np.arange(size, dtype=np.int32) for size in matrices.shape[-2:])
 
