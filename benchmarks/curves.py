@@ -15,6 +15,7 @@ from mprk_jax.analysis import WorkPrecision, work_precision
 
 TOLERANCES = np.logspace(0, -10, 41)[2:]
 OURS = {"MPRosenbrock": mj.MPRosenbrock(), "MPRK43I": mj.MPRK43I()}
+ALL = {"Auto": mj.Auto()} | OURS
 IMPLICIT = (diffrax.Kvaerno3, diffrax.Kvaerno5)
 EXPLICIT = (diffrax.Tsit5, diffrax.Bosh3)
 
@@ -49,7 +50,7 @@ def measure(case, solvers, until, max_seconds):
 
 def compare(title, name, case, errors, schemes, kinds, max_seconds):
     """Print each solver's time to reach each of `errors`, and draw the curves."""
-    solvers = {key: peers.batched(case, peers.our_member(case, OURS[key])) for key in schemes}
+    solvers = {key: peers.batched(case, peers.our_member(case, ALL[key])) for key in schemes}
     for key, solver, options in settings(kinds):
         solvers[key] = peers.batched(case, peers.diffrax_member(case, solver, **options))
     solvers["SciPy LSODA"] = peers.scipy_lsoda(case)
@@ -68,7 +69,8 @@ def compare(title, name, case, errors, schemes, kinds, max_seconds):
             ratios = [f"{x:.3g}" if x < np.inf else "" for x in np.min(theirs, 0) / best]
             rows.append([f"{peer} / ours", *ratios, ""])
     table(title, ["", *(f"error {error:g}" for error in errors), "compile"], rows)
-    draw(title, name, result, errors)
+    if name:
+        draw(title, name, result, errors)
 
 
 def draw(title, name, result, errors):
@@ -86,7 +88,7 @@ def draw(title, name, result, errors):
 
 
 def robertson():
-    run = functools.partial(compare, errors=(2e-2, 1e-4, 1e-6), schemes=OURS)
+    run = functools.partial(compare, errors=(2e-2, 1e-4, 1e-6), schemes=ALL)
     kinds = (*IMPLICIT, diffrax.Tsit5)
     run("Robertson, one curve", "robertson_1", cases.robertson(1), kinds=kinds, max_seconds=0.02)
     run("Robertson, 1,024 curves", "robertson", cases.robertson(1024), kinds=kinds, max_seconds=2)
@@ -96,7 +98,7 @@ def npzd():
     for members, name, limit in ((1, "npzd_1", 0.02), (1024, "npzd", 1)):
         title = f"NPZD, {members:,} curves" if members > 1 else "NPZD, one curve"
         case = cases.evenly(mj.problems.npzd(), members)
-        compare(title, name, case, (1e-2, 1e-4), OURS, (*EXPLICIT, diffrax.Kvaerno5), limit)
+        compare(title, name, case, (1e-2, 1e-4), ALL, (*EXPLICIT, diffrax.Kvaerno5), limit)
 
 
 def pollu():
@@ -116,7 +118,7 @@ def saprc99():
 def schemes():
     """Our own schemes, on a smooth problem and on two stiff ones."""
     candidates = {"MPRK22": mj.MPRK22(), "MPRK43I": mj.MPRK43I(), "MPRK4": mj.MPRK4()}
-    candidates |= {"MPDeC(6)": mj.MPDeC(6), "MPRosenbrock": mj.MPRosenbrock()}
+    candidates |= {"MPDeC(6)": mj.MPDeC(6), "MPRosenbrock": mj.MPRosenbrock(), "Auto": mj.Auto()}
     chosen = {
         "algal bloom": cases.evenly(mj.problems.algal_bloom()),
         "Robertson": cases.robertson(1),

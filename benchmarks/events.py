@@ -74,7 +74,7 @@ def _dosed(k, tol):
         lambda t, y, k: y[0] - THRESHOLD, lambda t, y, k: y.at[0].add(1), direction=-1
     )
     options = {"events": [refill], "rtol": tol, "atol": tol, "throw": False}
-    return mj.solve(BODY, mj.MPRosenbrock(), [2, 0], [0, END], k, **options).ys[-1, 1]
+    return mj.solve(BODY, mj.Auto(), [2, 0], [0, END], k, **options).ys[-1, 1]
 
 
 def _dosed_by_diffrax(solver, adjoint):

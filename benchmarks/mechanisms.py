@@ -14,46 +14,23 @@ TOLERANCES = np.logspace(-0.5, -7, 27)
 ERROR = 1e-3
 
 
-def _micm(case, kind):
+def micm_run(source, kind, names, cells, prepare, end, floor):
     """The end states at a tolerance. Only `solve` is timed, into `seconds[tolerance]`."""
     import musica
-    import musica.mechanism_configuration as mc
 
-    p, names = case.problem, [f"s{i}" for i in range(len(case.problem.y0))]
-    species, orders = [mc.Species(name=name) for name in names], peers.orders_of(p.system)
-    gas = mc.Phase(name="gas", species=species)
-    reactions = [
-        mc.UserDefined(
-            name=f"r{e}", gas_phase=gas, scaling_factor=1.0,
-            reactants=[species[i] for i in np.repeat(np.arange(len(row)), row)],
-            products=[(species[i], float(made[i])) for i in np.flatnonzero(made)],
-        )
-        for e, (row, made) in enumerate(zip(orders, orders + p.system.stoichiometry.T, strict=True))
-    ]  # fmt: skip
-    mechanism = mc.Mechanism(name="case", species=species, phases=[gas], reactions=reactions)
-    cells, seconds = len(case.args), {}
+    seconds = {}
 
     def run(tol):
         parameters = musica.micm.RosenbrockSolverParameters(
             relative_tolerance=tol,
-            absolute_tolerances=[case.floor * tol] * len(names),
+            absolute_tolerances=[floor * tol] * len(names),
             max_number_of_steps=10**5,
         )
-        solver = musica.micm.MICM(
-            mechanism=mechanism,
-            solver_type=getattr(musica.micm.SolverType, kind),
-            solver_parameters=parameters,
-        )
-        state = solver.create_state(cells)
-        state.set_conditions([300.0] * cells, [1e5] * cells)
-        state.set_user_defined_rate_parameters(
-            {f"USER.r{e}": k.tolist() for e, k in enumerate(case.args.T)}
-        )
-        state.set_concentrations(
-            {name: [y] * cells for name, y in zip(names, p.y0.tolist(), strict=True)}
-        )
+        choice = {"solver_type": getattr(musica.micm.SolverType, kind)}
+        solver = musica.micm.MICM(**source, **choice, solver_parameters=parameters)
+        prepare(state := solver.create_state(cells))
         began = time.perf_counter()
-        solver.solve(state, float(p.t_span[1]))
+        solver.solve(state, float(end))
         seconds[tol] = min(time.perf_counter() - began, seconds.get(tol, np.inf))
         ends = state.get_concentrations()
         return np.array([ends[name] for name in names]).T
@@ -61,35 +38,64 @@ def _micm(case, kind):
     return run, seconds
 
 
-def _cells(title, problem, members, floor):
-    args = problem.args * np.random.default_rng(0).uniform(0.9, 1.1, (members, len(problem.args)))
-    case = cases.Case(problem, np.array(problem.t_span, float), args, floor)
-    member = peers.our_member(case, mj.MPRosenbrock())
-    ours = peers.batched(case, lambda k, tol: member(k, tol)[-1])
-    exact = _micm(case, "rosenbrock_dae6")[0](1e-7)
-    options = {"floor": floor, "reference": exact, "until": ERROR}
+def against_micm(ours, theirs, floor):
+    """A row of a table. `theirs` makes a `micm_run` from the name of a solver."""
+    problem, exact = mj.problems.robertson(), theirs("rosenbrock_dae6")[0](1e-6)
+    options = {"floor": floor, "reference": exact, "until": ERROR, "max_seconds": 60, "repeats": 1}
     result = work_precision(problem, {"ours": ours}, TOLERANCES, **options)
     best, times = result.runs["ours"][-1], {}
     for kind in ("rosenbrock", "rosenbrock_dae4", "rosenbrock_dae6"):
-        run, seconds = _micm(case, kind)
-        last = work_precision(problem, {kind: run}, TOLERANCES, repeats=1, **options).runs[kind][-1]
-        for _ in range(5):
+        run, seconds = theirs(kind)
+        last = work_precision(problem, {kind: run}, TOLERANCES, **options).runs[kind][-1]
+        for _ in range(5 if seconds[last.tolerance] < 1 else 1):
             run(last.tolerance)
         times[kind] = seconds[last.tolerance] if last.error <= ERROR else np.inf
-    theirs, mine = (
-        min(times.values()),
-        timed(ours, best.tolerance)[1] if best.error <= ERROR else np.inf,
-    )
+    kind = min(times, key=times.get)
+    mine = timed(ours, best.tolerance)[1] if best.error <= ERROR else np.inf
     compiling = f"{result.compile_seconds['ours']:.1f} s"
-    return [
-        title,
-        members,
-        duration(mine),
-        duration(theirs),
-        min(times, key=times.get),
-        f"{theirs / mine:.2f}",
-        compiling,
+    return [duration(mine), duration(times[kind]), kind, f"{times[kind] / mine:.2f}", compiling]
+
+
+def _in_musica(p, names):
+    import musica.mechanism_configuration as mc
+
+    species, orders = [mc.Species(name=name) for name in names], peers.orders_of(p.system)
+    gas = mc.Phase(name="gas", species=species)
+    reactions = [
+        mc.UserDefined(
+            name=f"r{e}",
+            gas_phase=gas,
+            scaling_factor=1.0,
+            reactants=[species[i] for i in np.repeat(np.arange(len(row)), row)],
+            products=[(species[i], float(made[i])) for i in np.flatnonzero(made)],
+        )
+        for e, (row, made) in enumerate(zip(orders, orders + p.system.stoichiometry.T, strict=True))
     ]
+    return mc.Mechanism(name="case", species=species, phases=[gas], reactions=reactions)
+
+
+def _cells(title, p, cells, floor):
+    args = p.args * np.random.default_rng(0).uniform(0.9, 1.1, (cells, len(p.args)))
+    case, names = (
+        cases.Case(p, np.array(p.t_span, float), args, floor),
+        [f"s{i}" for i in range(len(p.y0))],
+    )
+    member, source = peers.our_member(case, mj.MPRosenbrock()), {"mechanism": _in_musica(p, names)}
+
+    def prepare(state):
+        state.set_conditions([300.0] * cells, [1e5] * cells)
+        state.set_user_defined_rate_parameters(
+            {f"USER.r{e}": k.tolist() for e, k in enumerate(args.T)}
+        )
+        state.set_concentrations(
+            {x: [y] * cells for x, y in zip(names, p.y0.tolist(), strict=True)}
+        )
+
+    def theirs(kind):
+        return micm_run(source, kind, names, cells, prepare, p.t_span[1], floor)
+
+    ours = peers.batched(case, lambda k, tol: member(k, tol)[-1])
+    return [title, cells, *against_micm(ours, theirs, floor)]
 
 
 def micm():
@@ -140,6 +146,6 @@ def default_steps():
     problems |= {name: p for name in ("saprc99", "ts1") if (p := cases.mechanism(name))}
     rows = []
     for name, p in problems.items():
-        solution = mj.solve(p.system, mj.MPRosenbrock(), p.y0, p.t_span, p.args, breaks=p.breaks)
+        solution = mj.solve(p.system, mj.Auto(), p.y0, p.t_span, p.args, breaks=p.breaks)
         rows.append([name, int(sum(solution.stats)), int(solution.pilot_steps)])
     table("Steps with no option set", ["", "steps", "pilot steps"], rows)

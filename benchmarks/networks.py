@@ -184,7 +184,7 @@ def error(ys, exact, scale):
 def _compiled(network):
     def solve(y0, args, end, when, dose):
         args, doses = args if network.lit.any() else args[0], (when[None], dose[None])
-        inputs = network.system, mj.MPRosenbrock(), y0, end * OUTPUTS, args
+        inputs = network.system, mj.Auto(), y0, end * OUTPUTS, args
         return mj.solve(*inputs, doses=doses, throw=False)
 
     return jax.jit(solve)

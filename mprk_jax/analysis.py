@@ -50,7 +50,7 @@ def reference_solution(problem: Problem, ts: Numbers) -> Float[np.ndarray, "time
             lambda y, t, start=start, window=window: slope(y, np.clip(start + t, *window)),
             y,
             np.r_[start, ts[inside], end] - start,
-            Dfun=lambda y, t, window=window: jacobian(y, np.clip(start + t, *window)),
+            Dfun=lambda y, t, start=start, window=window: jacobian(y, np.clip(start + t, *window)),
             rtol=1e-12,
             atol=1e-24 * scale,
             mxstep=10**6,

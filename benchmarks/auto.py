@@ -1,0 +1,131 @@
+"""`Auto()`: beside diffrax where nothing is stiff, and beside `MPRosenbrock()` where all is."""
+
+import time
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.integrate
+
+import mprk_jax as mj
+from benchmarks import cases, peers
+from benchmarks.curves import TOLERANCES, compare, measure
+from benchmarks.harness import duration, peak_megabytes, run_apart, table, timed
+from mprk_jax.analysis import work_precision
+
+
+def seir():
+    system = mj.ReactionNetwork(["S + I -> E + I", "E -> I", "I -> R"], species=list("SEIR"))
+    y0, args = np.array([0.999, 0, 0.001, 0]), np.array([0.5, 1 / 3, 1 / 7])
+    case = cases.evenly(mj.problems.Problem(system, y0, (0, 160), args, system.invariants), 1024)
+    compare("SEIR, 1,024 curves", None, case, (1e-5,), ["Auto", "MPRosenbrock"], [diffrax.Tsit5], 1)
+
+
+def stiff_batches():
+    rows, schemes = [], {"Auto": mj.Auto(), "MPRosenbrock": mj.MPRosenbrock()}
+    chosen = {
+        "Robertson, 1,024": cases.robertson(1024),
+        "POLLU, 256": cases.evenly(mj.problems.pollu(), 256),
+    }
+    for title, case in chosen.items():
+        solvers = {
+            key: peers.batched(case, peers.our_member(case, x)) for key, x in schemes.items()
+        }
+        result = measure(case, solvers, 1e-6, 1)
+        for error in (1e-2, 1e-4, 1e-6):
+            auto, stiff = (result.seconds_at(key, error) for key in schemes)
+            rows.append(
+                [f"{title}, to {error:g}", duration(auto), duration(stiff), f"{auto / stiff:.2f}"]
+            )
+    auto, stiff = (min(run_apart("auto", "first_call", key) for _ in range(3)) for key in schemes)
+    rows.append(["Robertson's first call", duration(auto), duration(stiff), f"{auto / stiff:.2f}"])
+    table("What Auto costs on stiff problems", ["", *schemes, "ratio"], rows)
+
+
+def first_call(name):
+    p, began = mj.problems.robertson(), time.perf_counter()
+    mj.solve(p.system, getattr(mj, name)(), p.y0, [0, 1, 40], p.args).ys.block_until_ready()
+    return time.perf_counter() - began
+
+
+def regimen_of(doses):
+    body, times = mj.ReactionNetwork(["Gut -> Blood", "Blood ->"]), 12.0 * np.arange(doses)
+
+    def trough(k, times, amounts):
+        given = times, {"Gut": amounts}
+        return mj.solve(body, mj.Auto(), {}, [0, 12 * doses], k, doses=given, throw=False).ys[-1]
+
+    inputs = jax.device_put((np.array([1.2, 0.012]), times, np.full(doses, 100.0)))
+    ends, seconds, _ = timed(jax.jit(trough), *inputs)
+    assert abs(ends[1] * np.expm1(0.144) * (1 - 0.01) / 100 - 1) < 1e-4
+    return seconds, peak_megabytes()
+
+
+def regimen():
+    counts = 730, 7300
+    runs = np.array([run_apart("auto", "regimen_of", count) for count in counts])
+    rows = [
+        [f"{n:,}", duration(t), f"{size:.0f} MB"] for n, (t, size) in zip(counts, runs, strict=True)
+    ]
+    rows.append(["ratio", *(f"{x:.1f}" for x in runs[1] / runs[0])])
+    table("Doses twice a day, with no option set", ["doses", "time", "peak memory"], rows)
+
+
+def training():
+    """One step of Adam on a ring of four compartments. The gradient must be right to 1e-3."""
+    network = eqx.nn.MLP(4, 4, 16, 2, jnp.tanh, key=jax.random.key(0))
+    weights, rest = eqx.partition(network, eqx.is_array)
+    starts, ts = np.random.default_rng(0).dirichlet(np.ones(4), 8), np.linspace(0, 5, 20)
+    ring = mj.SparsePDS(lambda t, y, net: jax.nn.softplus(net(y)) * y, range(4), [1, 2, 3, 0])
+
+    def decay(y, t):
+        return np.roll(y * [1, 0.5, 0.3, 2], 1) - y * [1, 0.5, 0.3, 2]
+
+    data, adam = np.array([scipy.integrate.odeint(decay, y, ts) for y in starts]), optax.adam(1e-2)
+
+    def ours(net, y0, tol):
+        return mj.solve(ring, mj.Auto(), y0, ts, net, rtol=tol, atol=1e-3 * tol, throw=False).ys
+
+    def theirs(checkpoints, **gains):
+        def member(net, y0, tol):
+            term, saved = diffrax.ODETerm(ring.vector_field), diffrax.SaveAt(ts=ts)
+            options = {"stepsize_controller": diffrax.PIDController(tol, 1e-3 * tol, **gains)}
+            options |= {"adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints), "throw": False}
+            return diffrax.diffeqsolve(
+                term, diffrax.Tsit5(), 0, 5, None, y0, net, saveat=saved, **options
+            ).ys
+
+        return member
+
+    def step_of(member):
+        @jax.jit
+        def step(weights, state, tol):
+            def loss(weights):
+                net = eqx.combine(weights, rest)
+                return jnp.mean((jax.vmap(lambda y: member(net, y, tol))(starts) - data) ** 2)
+
+            slopes = jax.grad(loss)(weights)
+            updates, state = adam.update(slopes, state)
+            return (
+                jax.flatten_util.ravel_pytree(slopes)[0],
+                optax.apply_updates(weights, updates),
+                state,
+            )
+
+        state = adam.init(weights)
+        return lambda tol: step(weights, state, tol)[0]
+
+    members = {"Auto": ours, "Tsit5": theirs(None), "Tsit5, 16 checkpoints": theirs(16)}
+    members["Tsit5, PI"] = theirs(16, pcoeff=0.3, icoeff=0.4)
+    solvers = {key: step_of(member) for key, member in members.items()}
+    exact = np.asarray(solvers["Tsit5"](1e-11))
+    options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": 1e-5, "repeats": 50}
+    result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
+    rows = [
+        [key, *(duration(result.seconds_at(key, e)) for e in (1e-3, 1e-5)), f"{seconds:.1f} s"]
+        for key, seconds in result.compile_seconds.items()
+    ]
+    table("A training step over 8 trajectories", ["", "to 1e-3", "to 1e-5", "compile"], rows)
