@@ -99,3 +99,24 @@ def test_two_processes():
         assert_close(report["values"], np.exp(-np.arange(5)), rtol=1e-3)
         assert report["spans"]
         assert report["hosts"] == ["127.0.0.1"]
+
+
+def test_a_changed_global_is_seen_and_compiles_nothing():
+    settings, compiled = {"rate": 1.0}, []
+
+    def member(x):
+        return mj.solve(DECAY, mj.MPE(), [1, 0], [0, 1], x * settings["rate"], dt=1).ys[-1, 0]
+
+    def count(event, *_, **__):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    xs = np.arange(1.0, 4.0)
+    assert_close(mj.ensemble(member, xs), 1 / (1 + xs), rtol=1e-12)
+    settings["rate"] = 3.0
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        found = mj.ensemble(member, xs), mj.ensemble(lambda x: member(x), xs)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert_close(found, [1 / (1 + 3 * xs)] * 2, rtol=1e-12)
+    assert not compiled

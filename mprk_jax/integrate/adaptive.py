@@ -50,6 +50,15 @@ class Memory(NamedTuple):
     """Of the last accepted step."""
     feature: Scalar | None
     seen: Seen
+    after_event: "AfterEvent | None"
+
+
+class AfterEvent(NamedTuple):
+    """What follows an event is often like what followed the last."""
+
+    dt: Scalar
+    """The size that was wanted once the first step after it had been taken."""
+    is_next: Flag
 
 
 class Adaptive(AbstractController[Memory]):
@@ -62,7 +71,8 @@ class Adaptive(AbstractController[Memory]):
     def start(self, ivp: IVP, point: Point) -> Memory:
         feature = None if self.features is None else self.features.min()
         dt = self._first_step(ivp, point, abs(point.y).max())
-        return Memory(dt, jnp.zeros_like(dt), feature, self.tolerances.start(ivp, point))
+        after = AfterEvent(jnp.full_like(dt, jnp.inf), jnp.zeros((), bool)) if ivp.events else None
+        return Memory(dt, jnp.zeros_like(dt), feature, self.tolerances.start(ivp, point), after)
 
     def longest(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
         return memory.dt if self.max_dt is None else jnp.minimum(memory.dt, self.max_dt)
@@ -88,7 +98,7 @@ class Adaptive(AbstractController[Memory]):
         log_ratio = jnp.log(jnp.maximum(ratio, LEAST_RATIO))
         dt = self._next_size(ivp, attempt, memory, log_ratio, accept)
 
-        accepted = Memory(dt, jnp.maximum(log_ratio, LEAST_PAST), memory.feature, seen)
+        accepted = memory._replace(dt=dt, log_ratio=jnp.maximum(log_ratio, LEAST_PAST), seen=seen)
         finite = jnp.all(abs(ivp.species(attempt.y)) < jnp.inf)
         failure = Status.STEP_TOO_SMALL.where(finite, Status.NOT_FINITE)
         status = Status.SUCCESS.where(accept | ~is_shortest(attempt), failure)
@@ -112,6 +122,12 @@ class Adaptive(AbstractController[Memory]):
 
     def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
         dt = jnp.minimum(memory.dt, longest)
+        if memory.after_event is not None and point.log is not None and end.log is not None:
+            known, is_next = memory.after_event
+            has_fired = jnp.any(end.log.counts != point.log.counts)
+            known = jnp.where(is_next & ~has_fired, memory.dt, known)
+            dt = jnp.where(has_fired, jnp.minimum(dt, known), dt)
+            memory = memory._replace(after_event=AfterEvent(known, has_fired))
         if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
             dt = if_needed(end.leg != point.leg, lambda: self._restart(ivp, end, memory, dt), dt)
         if self.features is not None and memory.feature is not None:

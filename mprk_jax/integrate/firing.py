@@ -171,15 +171,16 @@ class Events(eqx.Module):
     def _updated(
         self, log: EventLog, first: Flags, t: Scalar, y: Species
     ) -> tuple[Species, Array, Memory | None]:
-        def update() -> tuple[Species, Array]:
+        def update() -> Species:
             state = y
             for i, function in enumerate(self.updates):
                 if function is not None:
                     state = jnp.where(first[i], function(t, y)[0], state)
-            places = jnp.where(first, log.counts, -1)[:, None]
-            return state, jnp.where(places == np.arange(LOGGED, dtype=np.int32)[None], t, log.times)
+            return state
 
-        state, times = if_needed(first.any(), update, (y, log.times))
+        state = if_needed(first.any(), update, y)
+        places = np.arange(self.count, dtype=np.int32), jnp.where(first, log.counts, LOGGED)
+        times = log.times.at[places].set(t, mode="drop", unique_indices=True)
         if self.agenda is None or log.memory is None or log.busy is None:
             return state, times, None
         act, both = self.agenda.act, jnp.concatenate([state, log.memory])

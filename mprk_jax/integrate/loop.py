@@ -112,11 +112,18 @@ def turn(
     counts = _counted(job, old.counts, point, step, accept)
     spent = _is_spent(job, counts, noticed) & ~(accept & ~ivp.is_before(end, job.ts[-1]))
     status = Status.MAX_STEPS.where(spent & (status == Status.SUCCESS), status)
+    before = old.point if point.log is None else stepper.apply(_with_times, old.point, carried_end)
     moved = carried_end, controller.arrive(ivp, point, end, memory, longest), noticed
-    carried, memory, noticed = select(accept, moved, (old.point, memory, old.noticed))
+    carried, memory, noticed = select(accept, moved, (before, memory, old.noticed))
     kept = None if old.step is None else carried_step
     progress = Progress(carried, kept, memory, counts, noticed, status, entry)
     return progress, Decisions(aim, accept, arrival)
+
+
+def _with_times(job: Integration, point: Point, end: Point) -> Point:
+    """No event fires in a step that is rejected, so there is no choice to make of their times."""
+    assert point.log is not None and end.log is not None
+    return point._replace(log=point.log._replace(times=end.log.times))
 
 
 def _judge(

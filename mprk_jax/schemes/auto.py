@@ -14,9 +14,12 @@ from mprk_jax.schemes.mpexplicit import MPExplicit
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.flow import Flow
 
-RELAXED = 1.0
-"""The stiff scheme is left once the step times the fastest rate is below this. The gap up to
-`tsitouras.STABLE` keeps changes rare, as lanes that differ pay for both schemes."""
+STRAINED = 2 / 3 * tsitouras.STABLE
+"""The explicit scheme is left once the step times the fastest rate is above this. Nearer the edge
+of stability, the error of a fast species is far above its estimate."""
+
+RELAXED = STRAINED / 3
+"""And taken up again below this. The gap keeps changes rare, as lanes that differ pay for both."""
 
 STIR = 1e-8
 """So much of every direction is added in each step, so that a mode that turns fast is found."""
@@ -52,7 +55,7 @@ class Auto(AbstractPredictor):
         if memory is None:
             return self.advance(flow, t, y, dt), None
         rate, direction = _fastest(*jax.lax.stop_gradient((flow, t, y, memory.direction)))
-        is_stiff = ~(dt * rate <= jnp.where(memory.is_stiff, RELAXED, tsitouras.STABLE))
+        is_stiff = ~(dt * rate <= jnp.where(memory.is_stiff, RELAXED, STRAINED))
         prediction = jax.lax.cond(is_stiff, self.predict, MPExplicit().predict, flow, t, y, dt)
         steps = memory.stiff_steps + (is_stiff & (dt > 0)).astype(jnp.int32)
         return prediction.corrected(), Stiffness(direction, is_stiff, steps)

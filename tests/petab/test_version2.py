@@ -76,18 +76,22 @@ def exact(rate, dose):
     return np.array([dose, second, second * np.exp(-rate), washed, plain, 2 * dose / rate])
 
 
-def test_periods_a_rest_before_and_after_and_their_gradient(tmp_path):
+@pytest.mark.sweep
+def test_the_gradient_through_periods(tmp_path):
     def log_likelihood(*p):
         return scipy.stats.norm.logpdf(1, exact(*p), 0.5).sum()
 
     problem = load(tmp_path, FED)
-    assert_allclose(problem.simulate(), exact(1, 3), rtol=1e-6)
     slopes = jax.grad(problem.log_likelihood)({"rate": 1.0, "dose": 3.0})
     differences = [
         (log_likelihood(*np.add([1, 3], h)) - log_likelihood(*np.subtract([1, 3], h))) / 2e-5
         for h in 1e-5 * np.eye(2)
     ]
     assert_allclose([slopes["rate"], slopes["dose"]], differences, rtol=1e-5)
+
+
+def test_periods_with_a_rest_before_and_after(tmp_path):
+    assert_allclose(load(tmp_path, FED).simulate(), exact(1, 3), rtol=1e-6)
 
 
 def test_an_event_comes_after_the_condition_and_remembers_the_rest(tmp_path):

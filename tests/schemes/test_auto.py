@@ -79,3 +79,24 @@ def test_dense_output_under_jit_and_from_a_batch():
     assert_allclose(jax.jit(one.dense)(0.5), one.dense(0.5), rtol=1e-14)
     assert_allclose(batch.dense(0.5)[1], one.dense(0.5), rtol=1e-14)
     assert batch.dense(np.linspace(0, 1, 5)).shape == (2, 5, 3)
+
+
+def test_a_scheme_carries_its_own_memory_past_rejected_steps():
+    class Counting(mj.MPRK22):
+        def first_memory(self, flow, t, y):
+            return jnp.int32(0)
+
+        def advance_with(self, memory, flow, t, y, dt):
+            return self.advance(flow, t, y, dt), memory + 1
+
+        def count_steps(self, memory, accepted):
+            return {"seen": memory}
+
+    system = mj.SparsePDS(
+        lambda t, y, k: k * y[:1] * jnp.exp(-((y[:1] - 0.5) ** 2) * 200) + y[:1], [0], [1]
+    )
+    solution = mj.solve(
+        system, Counting(), [1.0, 0], [0, 2], 500.0, rtol=1e-2, atol=1e-2, throw=False
+    )
+    assert solution.stats.rejected > 0
+    assert solution.steps_by_scheme["seen"] == solution.stats.accepted

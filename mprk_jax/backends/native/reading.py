@@ -279,9 +279,7 @@ def _interleaved(graph: Graph, scan: Equation, inputs: Sequence[Value], place: i
     def is_left(state: list[Value]) -> Value:
         return graph.add("lt", [state[0], end], [Value((), BOOL)])[0]
 
-    def turn(state: list[Value]) -> list[Value]:
-        carry = state[len(state) - count :]
-
+    def with_rows_written(rows: list[Value], carry: list[Value]) -> list[Value]:
         def is_due(rows: list[Value]) -> Value:
             tested = before_loop(rows[0]).find(constants[:skip])
             goes_on = read(graph, loop.params["cond_jaxpr"], tested + carry)
@@ -295,16 +293,16 @@ def _interleaved(graph: Graph, scan: Equation, inputs: Sequence[Value], place: i
             grown = [graph.add("with_row", [old, row, rows[0]], [old])[0] for old, row in pairs]
             return graph.add("add", [rows[0], one], [one]) + grown
 
-        def advance() -> list[Value]:
-            given = before_loop(rows[0]).find(constants[skip:])
-            return read(graph, loop.params["body_jaxpr"], given + carry)
+        return graph.loop(rows, is_due, write) + carry
 
-        rows = graph.loop(state[: len(state) - count], is_due, write)
-        (index,) = graph.add("convert_element_type", [is_left(rows)], [one], new_dtype=INDEX)
-        return rows + graph.switch(index, [lambda: carry, advance])
+    def turn(state: list[Value]) -> list[Value]:
+        rows, carry = state[: len(state) - count], state[len(state) - count :]
+        given = before_loop(rows[0]).find(constants[skip:])
+        return with_rows_written(rows, read(graph, loop.params["body_jaxpr"], given + carry))
 
     empty = [graph.unset(variable.aval) for variable in scan.outvars[count:]]
-    state = graph.loop([zero, *empty, *inputs[start : start + count]], is_left, turn)
+    first = with_rows_written([zero, *empty], list(inputs[start : start + count]))
+    state = graph.loop(first, is_left, turn)
     return state[1 + len(empty) :] + state[1 : 1 + len(empty)]
 
 
