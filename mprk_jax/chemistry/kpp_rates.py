@@ -1,6 +1,6 @@
 """KPP's rate expressions, in Fortran's and C's spellings, and its standard rate laws.
 
-The laws are those that KPP 3 defines in util/UserRateLaws.f90 and util/UpdateSun.f90.
+The laws are those that KPP 2 and 3 define in util/UserRateLaws.f90 and util/UpdateSun.f90.
 """
 
 import math
@@ -61,8 +61,10 @@ def _laws(air: Expression) -> dict[str, Callable[..., Expression]]:
         "ep2": lambda a, b, c, d, e, f: ep2(_arr(a, b), _arr(c, d), _arr(e, f)),
         "ep3": lambda a, b, c, d: _arr(a, b) + _arr(c, d) * air,
         "fall": lambda a, b, c, d, e, f, g: falloff(_arr(a, b, c) * air, _arr(d, e, f), g, ONE),
-        **dict.fromkeys(("k_3rd", "k3rd_jpl"), third(False)),
-        **dict.fromkeys(("k_3rd_iupac", "k3rd_iupac"), third(True)),
+        "k_3rd": third(False),
+        "k_3rd_iupac": third(True),
+        "k3rd_jpl": lambda m, a, b, c, d, e: third(False)(TEMP, m, a, b, c, d, e),
+        "k3rd_iupac": lambda m, a, b, c, d, e: third(True)(TEMP, m, a, b, c, d, e),
         "k_arr": lambda k, b, t: law("k * exp(b * (1 / t - 3.354e-3))", k=k, b=b, t=t),
         **dict.fromkeys(_IDENTITIES, lambda x: x),
         **dict.fromkeys(("mod", "fmod"), lambda a, b: ex.apply("fmod", a, b)),

@@ -38,7 +38,10 @@ def read(path: Path) -> Description:
         said = f"is {version[:20]}" if "version" in root else "is missing"
         raise root.mistake(f"only version 1 of MUSICA's format is read, but `version` {said}.")
     for key, value in root.items():
-        if key not in _PARTS and not key.startswith("__") and value:
+        if key == "emissions" and value:
+            cause = "the section 'emissions' is passed over, as in MICM. Give the `EMIS.` inputs."
+            warnings.warn(str(root.mistake(cause)), stacklevel=3)
+        elif key not in _PARTS and not key.startswith("__") and value:
             hint = suggest(key, _PARTS)
             raise root.mistake(f"the section {key[:60]!r} is not supported, only gases.{hint}")
 

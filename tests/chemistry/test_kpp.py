@@ -118,7 +118,7 @@ THIRD = 1e-30 * 1.2**2 * AIR, 1e-11 * 1.2**0.5, 0.45
         "FALL": ("FALL(1e-30, 0., -2., 1e-11, 0., -.5, .45)", troe(*THIRD)),
         "JPL": ("k_3rd(TEMP, 2e19, 1e-30, 2, 1e-11, .5, .45)", troe(*THIRD)),
         "IUPAC": (
-            "k3rd_iupac(TEMP, 2e19, 1e-30, 2, 1e-11, .5, .45)",
+            "k3rd_iupac(2e19, 1e-30, 2, 1e-11, .5, .45)",
             troe(*THIRD, 0.75 - 1.27 * np.log10(0.45)),
         ),
         "supplied": ("J(2) * own(TEMP, 5)", 30 * 50),
