@@ -36,6 +36,7 @@ BENCHMARKS = {
     "petab": "petab",
     "boehm_starts": "petab",
     "pinene": "petab",
+    "pollu_step": "steps",
     "bare_step": "steps",
     "dense_output": "steps",
     "million": "ensembles",

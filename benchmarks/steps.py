@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 import mprk_jax as mj
-from benchmarks import cases
+from benchmarks import cases, peers
 from benchmarks.harness import duration, table, timed
 from mprk_jax.analysis import reference_solution
+from mprk_jax.backends.native.machine import host
 
 C_FLAGS = ["-O3", "-march=native", "-fopenmp-simd", "-ffinite-math-only", "-fno-signed-zeros"]
 
@@ -55,6 +56,41 @@ def bare_step():
     costs = {"C, bare": floor, "fixed steps": fixed, "with control": ours(rtol=1e-4)[1]}
     rows = [[name, f"{cost * 1e9:.1f} ns", f"{cost / floor:.1f}"] for name, cost in costs.items()]
     table("An MPRK43I step on Robertson, for each of 1,024 members", ["", "time", "/ C"], rows)
+
+
+def _operations(system, stages=6):
+    """The additions and multiplications that a RODAS step needs, from the mechanism's pattern."""
+    orders, changes = peers.orders_of(system), system.stoichiometry != 0
+    size, factors = len(changes), orders.sum(axis=1)
+    pattern, left, lu = (changes @ orders > 0) | np.eye(size, dtype=bool), set(range(size)), 0
+    while left:  # In Markowitz's order.
+        rest = sorted(left)
+        rows, columns = (pattern[np.ix_(rest, rest)].sum(axis) - 1 for axis in (1, 0))
+        left.remove(pivot := rest[best := np.argmin(rows * columns)])
+        lu += 1 + columns[best] * (1 + 2 * rows[best])
+        pattern[np.ix_(rest, rest)] |= np.outer(pattern[rest, pivot], pattern[pivot, rest])
+    jacobian = (factors * (factors - 1)).sum() + 2 * (changes @ orders).sum()
+    stage = factors.sum() + 2 * changes.sum() + 2 * pattern.sum() + size
+    sums = 2 * size * (stages * (stages - 1) + 3 * stages)  # Those of the dense output too.
+    return int(lu + jacobian + stages * stage + sums)
+
+
+def pollu_step():
+    """Beside the processor's peak, as a large matrix product on one core reaches it."""
+    case = cases.evenly(mj.problems.pollu(), 256)
+    p, matrix = case.problem, np.random.default_rng(0).random((1500, 1500))
+
+    def member(k):
+        options = {"rtol": 1e-5, "atol": 1e-11, "throw": False}
+        return sum(mj.solve(p.system, mj.MPRosenbrock(), p.y0, p.t_span, k, **options).stats)
+
+    steps, seconds, _ = timed(jax.jit(jax.vmap(member)), case.args)
+    each, count = seconds / int(steps.sum()), _operations(p.system)
+    peak = 2 * len(matrix) ** 3 / timed(np.matmul, matrix, matrix)[1]
+    rates = [f"{x / 1e9:.0f} Gflop/s" for x in (count / each, peak)]
+    row = [f"{each * 1e9:.0f} ns", f"{count:,}", *rates, host().width]
+    header = ["time", "operations", "reached", "peak", "doubles in a vector"]
+    table("An MPRosenbrock step on POLLU with its control, for each of 256 cells", header, [row])
 
 
 def dense_output():

@@ -100,6 +100,9 @@ class Conditions:
             if name in equations.stored and size.value in own
         }
 
+    def _timetable(self, experiment: Experiment) -> Values:
+        return {k: x for k, x in self._periods.values(experiment).items() if k in self.model.ids}
+
     def _first_values(self, condition: str, t0: float) -> Values:
         """In format 1 they see the model with the condition applied, and in format 2 without."""
         own, given = self._own[condition], {symbol(k): x for k, x in self._given.items()}
@@ -113,7 +116,7 @@ class Conditions:
     ) -> list[Expression]:
         own = self._first_values(experiment.condition, experiment.t0)
         own = {k: x for k, x in own.items() if k in self._equations.stored}
-        values = self._common | more | own | self._periods.values(experiment)
+        values = self._common | more | own | self._timetable(experiment)
         try:
             return self._equations.at_start(roots, values, number(experiment.t0))
         except ex.Circular as error:
@@ -174,7 +177,7 @@ class Conditions:
             if was_true(i) in stored:
                 at_rest = _entries(rest) | {TIME: number(math.inf)}
                 stored[was_true(i)] = ex.as_number(ex.replace([event.trigger], at_rest)[0])
-        return self._split(list((stored | self._periods.values(experiment)).values()))
+        return self._split(list((stored | self._timetable(experiment)).values()))
 
     def output(self, experiment: Experiment, name: str) -> Expression:
         """The value of a name that is not the model's, or the name itself if it has none."""

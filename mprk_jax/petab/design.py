@@ -90,7 +90,7 @@ def long(
         cell, target, value = map(row.cell, ("conditionId", "targetId", "targetValue"))
         changes = conditions.setdefault(cell.id(), Condition(cell, {})).changes
         if not target.blank:
-            change = Change(target, value, None if value.blank else value.formula())
+            change = Change(target, value, value.formula())
             _add(changes, {aliases.get(target.id(), target.text): change})
 
     timelines: dict[str, dict[float, list[Cell]]] = {}

@@ -93,7 +93,7 @@ def _from_yaml(path: Path, free: Iterable[str]) -> Files:
         names, found[kind] = listed.get(f"{kind}_files", []), list[Row]()
         for file in map(locate, names):
             text = documents.decode(access.read(file), file.name)
-            is_left_out = version == 2 and kind not in needed and not text.strip()
+            is_left_out = kind not in (*needed, "parameter") and not text.strip()
             found[kind] += [] if is_left_out else tables.parse(text, file.name, columns)
         if not found[kind] and kind in needed:
             given = ", ".join(names) or "none"

@@ -94,6 +94,12 @@ def test_periods_with_a_rest_before_and_after(tmp_path):
     assert_allclose(load(tmp_path, FED).simulate(), exact(1, 3), rtol=1e-6)
 
 
+def test_periods_that_change_nothing(tmp_path):
+    changes = {"experiments": tsv("experimentId time conditionId \n idle 0 . \n idle 0.5 .")}
+    problem = load(tmp_path, FED, **changes, measurements=rows(("idle", 1)))
+    assert_allclose(problem.simulate(), 1 - 1 / np.e, rtol=1e-6)
+
+
 def test_an_event_comes_after_the_condition_and_remembers_the_rest(tmp_path):
     events = [
         f.event("copy", "time >= 2", seen_then="A"),
