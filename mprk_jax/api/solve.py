@@ -145,16 +145,8 @@ class Request(eqx.Module):
 @jax.jit
 def solve_request(request: Request) -> tuple[Solution, Concerns]:
     shape, labels, ts = request.y0.shape, request.labels, request.ts
-
-    def run(inputs: tuple[Request, PyTree]) -> tuple[Answer, Report, Concerns]:
-        job, end = inputs[0].job(*inputs[1]), inputs[0].ts[-1]
-        answer, report, concerns = _concluded(job, labels, request.throw, *integrate(job))
-        t = snap(answer.t == job.ts[-1], end, job.ivp.origin + answer.t)
-        steps = request.scheme.count_steps(report.scheme_memory, report.accepted)
-        return answer._replace(t=t), report._replace(floors=None, scheme_memory=steps), concerns
-
     stops = stops_of(ts, request.breaks, request.doses)
-    answer, report, concerns = as_one_call(run, (request, stops))
+    answer, report, concerns = as_one_call(_run, (request, stops))
     counts, times, history = report.event_counts, answer.event_times, report.history
     sort = jax.vmap(lambda row: labels.moved(row, shape))
     solution = Solution(
@@ -173,6 +165,15 @@ def solve_request(request: Request) -> tuple[Solution, Concerns]:
         _interpolant=history and Interpolant(request.job(*stops), history, request.throw),
     )
     return solution, concerns
+
+
+def _run(inputs: tuple[Request, PyTree]) -> tuple[Answer, Report, Concerns]:
+    request, stops = inputs
+    job = request.job(*stops)
+    answer, report, concerns = _concluded(job, request.labels, request.throw, *integrate(job))
+    t = snap(answer.t == job.ts[-1], request.ts[-1], job.ivp.origin + answer.t)
+    steps = request.scheme.count_steps(report.scheme_memory, report.accepted)
+    return answer._replace(t=t), report._replace(floors=None, scheme_memory=steps), concerns
 
 
 def _concluded(

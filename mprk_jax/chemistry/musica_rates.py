@@ -76,13 +76,14 @@ def branching(x: Values) -> tuple[Expression, Expression]:
 
 _ARRHENIUS = _defaults("") | {"E": 0, "Ea": 0}
 _TROE = _defaults("k0_", "kinf_") | {"Fc": 0.6, "N": 1}
+_JPL19 = _TROE | _defaults("kint_") | dict.fromkeys(("k0_D", "kinf_D", "kint_D"), 298.0)
 
 KINDS = {
     "ARRHENIUS": Kind(_ARRHENIUS, _arrhenius),
     "TAYLOR_SERIES": Kind(_ARRHENIUS, lambda x, name: _arrhenius(x, name) * x["series"]),
     "TROE": Kind(_TROE, _troe),
     "TERNARY_CHEMICAL_ACTIVATION": Kind(_TROE, lambda x, name: _troe(x, name) / AIR),
-    "TERNARY_CHEMICAL_ACTIVATION_JPL19": Kind(_TROE | _defaults("kint_"), _jpl19),
+    "TERNARY_CHEMICAL_ACTIVATION_JPL19": Kind(_JPL19, _jpl19),
     "TUNNELING": Kind(
         {"A": 1, "B": 0, "C": 0}, lambda x, _: law("A * exp(C / T^3 - B / T)", T=TEMPERATURE, **x)
     ),

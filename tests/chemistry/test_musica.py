@@ -64,6 +64,7 @@ def fall(low, high, centre=0.6, width=1):
 
 
 TROE = fall(1e-3 * M * 0.9**-2, 0.02 * np.exp(-30 / T))
+JPL = fall(1e-3 * M * (T / 298) ** -2, 0.02 * np.exp(-30 / T))
 LIMITS = {"k0_A": 1e-3, "k0_B": -2, "kinf_A": 0.02, "kinf_C": -30}
 SPEED = np.sqrt(8 * 8.31446261815324 * T / (np.pi * 0.1))
 KINDS = {
@@ -75,7 +76,7 @@ KINDS = {
     "ternary": (reaction("TERNARY_CHEMICAL_ACTIVATION", **LIMITS), TROE / M),
     "jpl19": (
         reaction("TERNARY_CHEMICAL_ACTIVATION_JPL19", **LIMITS, kint_A=0.01),
-        TROE + 0.01 * (1 - TROE / (0.02 * np.exp(-30 / T))),
+        JPL + 0.01 * (1 - JPL / (0.02 * np.exp(-30 / T))),
     ),
     "tunneling": (reaction("TUNNELING", A=0.1, B=540, C=T**3), 0.1 / np.e),
     "branched": (reaction("BRANCHED_NO_RO2", X=0.1, Y=T, a0=0.2, n=6), 0.1 / np.e),

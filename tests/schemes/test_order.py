@@ -47,9 +47,9 @@ FILLING = from_zeros(CHAIN, np.array(chain_matrix([1.0, 2.0])), [1.0, 2.0])
 def test_order_at_and_between_the_steps(scheme):
     is_explicit = isinstance(scheme, mj.Auto | mj.MPExplicit)  # Nothing here is stiff.
     steps = (32, 64) if scheme.order > 3 else (64, 128)
-    order = observed_order(MIXED, scheme, (20, 40) if is_explicit else steps)
-    if is_explicit:  # Its terms of order 5 are so small that those of order 6 still show.
-        assert 4.7 < min(order.at_steps, order.between_steps) < 6
+    order = observed_order(MIXED, scheme, (8, 16) if is_explicit else steps)
+    if is_explicit:  # More steps would reach the error of the reference.
+        assert (order.at_steps, order.between_steps) == pytest.approx((5, 5), abs=0.4)
         return
     assert order.at_steps == pytest.approx(scheme.order, abs=0.3)
     assert order.between_steps == pytest.approx(scheme.order, abs=0.3)
