@@ -12,7 +12,7 @@ demo: $(VENV)/extra-plot
 test: $(VENV)/extra-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m "not sweep"
 
-sweep: $(VENV)/extra-test
+sweep: $(VENV)/extra-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile -m sweep
 
 lint: $(VENV)/extra-dev

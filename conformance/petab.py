@@ -1,4 +1,4 @@
-"""The PEtab test suite for format version 1, and problems of the PEtab benchmark collection.
+"""The PEtab test suite for either format, and problems of the PEtab benchmark collection.
 
 The problems need an index.json that gives each folder's `yaml`, and its `log_likelihood` and
 `simulation` at the nominal parameters.
@@ -66,7 +66,9 @@ def _suite_case(solution):
     problem = mj.petab.load(solution.with_name(solution.name.replace("_solution", "")))
     with solution.with_name(expected["simulation_files"][0]).open() as file:
         values = [float(row["simulation"]) for row in csv.DictReader(file, delimiter="\t")]
-    return {
+    priors = expected.get("log_prior", {})
+    errors = {"prior": (abs(problem.log_prior() - sum(priors.values())), 1e-10)} if priors else {}
+    return errors | {
         "log-likelihood": (abs(problem.log_likelihood() - expected["llh"]), expected["tol_llh"]),
         "simulation": (
             abs(problem.simulate() - np.array(values)).max(),
