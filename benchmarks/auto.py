@@ -13,7 +13,7 @@ import scipy.integrate
 import mprk_jax as mj
 from benchmarks import cases, peers
 from benchmarks.curves import TOLERANCES, compare, measure
-from benchmarks.harness import duration, peak_megabytes, run_apart, table, timed
+from benchmarks.harness import duration, peak_megabytes, retime, run_apart, table, timed
 from mprk_jax.analysis import work_precision
 
 
@@ -26,6 +26,7 @@ def seir():
 
 def stiff_batches():
     rows, schemes = [], {"Auto": mj.Auto(), "MPRosenbrock": mj.MPRosenbrock()}
+    errors = 1e-2, 1e-4, 1e-6
     chosen = {
         "Robertson, 1,024": cases.robertson(1024),
         "POLLU, 256": cases.evenly(mj.problems.pollu(), 256),
@@ -34,8 +35,8 @@ def stiff_batches():
         solvers = {
             key: peers.batched(case, peers.our_member(case, x)) for key, x in schemes.items()
         }
-        result = measure(case, solvers, 1e-6, 1)
-        for error in (1e-2, 1e-4, 1e-6):
+        result = retime(measure(case, solvers, min(errors), 1), solvers, errors)
+        for error in errors:
             auto, stiff = (result.seconds_at(key, error) for key in schemes)
             rows.append(
                 [f"{title}, to {error:g}", duration(auto), duration(stiff), f"{auto / stiff:.2f}"]
@@ -124,6 +125,7 @@ def training():
     exact = np.asarray(solvers["Tsit5"](1e-11))
     options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": 1e-5, "repeats": 50}
     result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
+    retime(result, solvers, (1e-3, 1e-5))
     rows = [
         [key, *(duration(result.seconds_at(key, e)) for e in (1e-3, 1e-5)), f"{seconds:.1f} s"]
         for key, seconds in result.compile_seconds.items()

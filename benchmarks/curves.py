@@ -10,7 +10,7 @@ import numpy as np
 
 import mprk_jax as mj
 from benchmarks import cases, peers
-from benchmarks.harness import RESULTS, duration, table
+from benchmarks.harness import RESULTS, duration, retime, table
 from mprk_jax.analysis import WorkPrecision, work_precision
 
 TOLERANCES = np.logspace(0, -10, 41)[2:]
@@ -56,7 +56,7 @@ def compare(title, name, case, errors, schemes, kinds, max_seconds):
     solvers["SciPy LSODA"] = peers.scipy_lsoda(case)
     if compiled := peers.compiled_lsoda(case):
         solvers["numbalsoda"] = compiled
-    result = measure(case, solvers, min(errors), max_seconds)
+    result = retime(measure(case, solvers, min(errors), max_seconds), solvers, errors)
 
     times = {key: np.array([result.seconds_at(key, e) for e in errors]) for key in solvers}
     rows = [

@@ -8,7 +8,7 @@ import optimistix
 import scipy.optimize
 
 import mprk_jax as mj
-from benchmarks.harness import duration, table
+from benchmarks.harness import duration, retime, table
 from mprk_jax.analysis import work_precision
 
 TOLERANCES = np.logspace(-1, -10, 19)
@@ -30,7 +30,8 @@ def _measure(members, args, exact, floor):
 
     solvers = {key: batched(member) for key, member in members.items()}
     options = {"floor": floor, "reference": exact, "until": ERROR, "max_seconds": len(args) / 20}
-    return work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
+    result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
+    return retime(result, solvers, [ERROR])
 
 
 def _compare(title, members, args, exact, floor):

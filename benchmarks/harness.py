@@ -51,6 +51,30 @@ def timed(function, *arguments, budget=1.0):
     return result, min(times[1:]), max(times[0] - min(times[1:]), 0)
 
 
+def retime(result, solvers, errors, budget=4.0):
+    """Time the runs of a `WorkPrecision` that count at `errors` again, each in turn.
+
+    The pace of a shared machine drifts, and this lets every solver meet its good moments.
+    """
+    import jax
+
+    counted = [
+        (key, i)
+        for key, runs in result.runs.items()
+        for i, run in enumerate(runs)
+        if run.seconds < budget / 10 and run.seconds in [result.seconds_at(key, e) for e in errors]
+    ]
+    began = time.perf_counter()
+    while counted and time.perf_counter() - began < budget:
+        for key, i in counted:
+            for _ in range(2):  # The first fills the caches.
+                run, start = result.runs[key][i], time.perf_counter()
+                jax.block_until_ready(solvers[key](run.tolerance))
+                seconds = min(run.seconds, time.perf_counter() - start)
+                result.runs[key][i] = run._replace(seconds=seconds)
+    return result
+
+
 def peak_megabytes():
     """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024

@@ -43,15 +43,20 @@ def against_micm(ours, theirs, floor):
     problem, exact = mj.problems.robertson(), theirs("rosenbrock_dae6")[0](1e-6)
     options = {"floor": floor, "reference": exact, "until": ERROR, "max_seconds": 60, "repeats": 1}
     result = work_precision(problem, {"ours": ours}, TOLERANCES, **options)
-    best, times = result.runs["ours"][-1], {}
+    best, rivals = result.runs["ours"][-1], {}
     for kind in ("rosenbrock", "rosenbrock_dae4", "rosenbrock_dae6"):
         run, seconds = theirs(kind)
         last = work_precision(problem, {kind: run}, TOLERANCES, **options).runs[kind][-1]
-        for _ in range(5 if seconds[last.tolerance] < 1 else 1):
-            run(last.tolerance)
-        times[kind] = seconds[last.tolerance] if last.error <= ERROR else np.inf
+        if last.error <= ERROR:
+            rivals[kind] = run, seconds, last.tolerance
+    mine, began = np.inf, time.perf_counter()
+    while time.perf_counter() - began < 8:  # In turn, as the machine's pace drifts.
+        if best.error <= ERROR:
+            mine = min(mine, timed(ours, best.tolerance, budget=0)[1])
+        for run, _, tolerance in rivals.values():
+            run(tolerance)
+    times = {kind: seconds[tolerance] for kind, (_, seconds, tolerance) in rivals.items()}
     kind = min(times, key=times.get)
-    mine = timed(ours, best.tolerance)[1] if best.error <= ERROR else np.inf
     compiling = f"{result.compile_seconds['ours']:.1f} s"
     return [duration(mine), duration(times[kind]), kind, f"{times[kind] / mine:.2f}", compiling]
 
