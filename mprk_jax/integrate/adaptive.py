@@ -69,7 +69,7 @@ class Adaptive(AbstractController[Memory]):
     features: Float[Array, " cells"] | None = None
 
     def start(self, ivp: IVP, point: Point) -> Memory:
-        feature = None if self.features is None else self.features.min()
+        feature = None if self.features is None else self.features[0]
         dt = self._first_step(ivp, point, abs(point.y).max())
         after = AfterEvent(jnp.full_like(dt, jnp.inf), jnp.zeros((), bool)) if ivp.events else None
         return Memory(dt, jnp.zeros_like(dt), feature, self.tolerances.start(ivp, point), after)

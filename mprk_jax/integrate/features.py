@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.arrays import if_needed
+from mprk_jax.core.arrays import if_needed, pick
 from mprk_jax.core.types import Scalar
 from mprk_jax.integrate.ivp import IVP
 from mprk_jax.systems.laws import TracedLaw
@@ -36,7 +36,7 @@ def _forcings(program: Program, held: bool) -> tuple[int, ...]:
 
 
 def find_features(ivp: IVP) -> Float[Array, " cells"] | None:
-    """For each cell of the span its time if it holds a feature, and otherwise infinity."""
+    """For each cell of the span, the time of the first feature from it on, or infinity."""
     if ivp.rest is not None:  # Its span has no scale.
         return None
     law = ivp.equations.law
@@ -62,7 +62,8 @@ def find_features(ivp: IVP) -> Float[Array, " cells"] | None:
         return _turns(jax.vmap(sample)(cells), inner, (abs(ivp.origin) + ivp.stops[-1]) / width)
 
     marked = jax.lax.map(marks, np.arange(0, CELLS, chunk, dtype=np.int32)).ravel()
-    return jnp.where(marked, np.arange(CELLS, dtype=dtype) * width, jnp.inf)
+    times = jnp.where(marked, np.arange(CELLS, dtype=dtype) * width, jnp.inf)
+    return jax.lax.cummin(times, reverse=True)
 
 
 def _turns(x: Float[Array, "samples values"], inner: Array, reach: Scalar) -> Bool[Array, " chunk"]:
@@ -81,4 +82,6 @@ def _turns(x: Float[Array, "samples values"], inner: Array, reach: Scalar) -> Bo
 
 def next_feature(features: Float[Array, " cells"], t: Scalar, known: Scalar) -> Scalar:
     """The first feature after `t`. It is looked for only once the `known` one is passed."""
-    return if_needed(known <= t, lambda: jnp.min(jnp.where(features > t, features, jnp.inf)), known)
+    return if_needed(
+        known <= t, lambda: pick(features, jnp.searchsorted(features, t, side="right")), known
+    )
