@@ -30,7 +30,7 @@ ELEMENTWISE = frozenset(
     floor ge gt igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt
     max min mul ne neg nextafter not one_minus_square or polygamma pow reduce_precision
     regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub
-    lt_to tan tanh xor
+    lt_to tan tanh xor sinpi cospi tanpi asinpi acospi atanpi atan2pi exp2m1 log2p1 fma fmuladd
     """.split()  # noqa: SIM905
 )
 """Primitives that make each entry of their result from that entry of their operands."""

@@ -111,6 +111,16 @@ def test_special_functions_and_their_slopes():
     assert_same(both_ways(ours, x), theirs, rtol=1e-13)
 
 
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="this jax has no functions of half turns")
+def test_functions_of_half_turns_and_of_powers_of_two():
+    def function(a, b):
+        one = [lax.sinpi, lax.cospi, lax.tanpi, lax.asinpi, lax.acospi, lax.atanpi]
+        return [f(a) for f in (*one, lax.exp2m1, lax.log2p1)] + [lax.atan2pi(a, b)]
+
+    pairs = all_pairs([*EDGES, 0.3, -1.2, 1e-9, 1000.25], "f8")
+    assert_same(both_ways(function, *pairs), jax.jit(function)(*pairs), rtol=1e-14)
+
+
 GRID = np.linspace(0, 3, 40)
 
 
@@ -132,6 +142,8 @@ GRID = np.linspace(0, 3, 40)
         "statistics": lambda a, x: (a.prod(0), a.std(), jnp.median(x), jnp.argsort(a), a.min(1)),
         "shapes": lambda a, x: (jnp.tile(x, (2, 3)), jnp.repeat(x, 2), jnp.diag(x), jnp.tril(a)),
         "piecewise": lambda a, x: jnp.piecewise(x, [x < 0.3, x > 0.6], [jnp.sin, 2.0, jnp.exp]),
+        "gamma": lambda a, x: (special.gamma(4 * x - 2), special.beta(x, a[0]), jnp.sinc(3 * x)),
+        "largest": lambda a, x: (lax.top_k(jnp.round(3 * a), 3), jax.device_put(x)),
         "segments": lambda a, x: jax.ops.segment_sum(a, (4 * x).astype(int), 3),
         "inner vmap": lambda a, x: jax.vmap(
             lambda y: lax.while_loop(lambda z: z < 3, lambda z: 1.5 * z + 0.1, y)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mprk_jax.backends.jaxprs import Jaxpr
-from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites
+from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites, special
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
@@ -15,7 +15,8 @@ from mprk_jax.backends.native.graph import Block, Graph, Node, Value, prune
 from mprk_jax.backends.native.reading import read
 from mprk_jax.backends.native.rules import UnsupportedError
 
-__all__ = ["elementwise", "indexing", "movement", "reductions", "rewrites"]  # They enter rules.
+__all__ = ["elementwise", "indexing", "movement", "reductions", "rewrites", "special"]
+"""Importing these enters their rules."""
 
 Flags = tuple[tuple[bool, ...], ...]
 """For each `vmap` from the outermost, which inputs have its axis. Every result has them all."""

@@ -125,6 +125,13 @@ def _same(graph: Graph, eqn: Equation, *inputs: Value) -> list[Value]:
     return list(inputs)
 
 
+@_form("device_put", ignored="srcs copy_semantics")
+def _put(graph: Graph, eqn: Equation, *inputs: Value, devices: Sequence[object]) -> list[Value]:
+    if any(device is not None for device in devices):
+        raise UnsupportedError("`device_put` to a device")
+    return list(inputs)
+
+
 @_form("platform_index")
 def _platform(graph: Graph, eqn: Equation, *, platforms: Sequence[Any]) -> list[Value]:
     index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)

@@ -1,7 +1,6 @@
-"""Harder operations, written in JAX in terms of those that have a rule."""
+"""Harder operations on arrays, written in JAX in terms of those that have a rule."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,40 +17,6 @@ _rewrite = functools.partial(rule, table=REWRITES)
 
 MAX_SORTED = 1024
 """Sorting compares all pairs."""
-
-_BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510
-_ZETA_TERMS = 12
-
-
-@_rewrite("logistic", FLOATS, "accuracy")
-def _logistic(x: Array) -> Array:
-    return 1 / (1 + jnp.exp(-x))
-
-
-@_rewrite("polynomial", FLOATS, "unroll")
-def _polynomial(x: Array, *coefficients: Array) -> Array:
-    total = functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
-    return jnp.broadcast_to(total, jnp.broadcast_shapes(x.shape, total.shape))
-
-
-@_rewrite("zeta", FLOATS)
-def _zeta(s: Array, q: Array) -> Array:
-    """Hurwitz's, by the Euler-Maclaurin formula."""
-    far = q + _ZETA_TERMS
-    tail, factor = far / (s - 1) + 0.5, s / far
-    for n, number in enumerate(_BERNOULLI, 1):
-        tail += number / math.factorial(2 * n) * factor
-        factor *= (s + 2 * n - 1) * (s + 2 * n) / far**2
-    total = sum(((q + k) ** -s for k in reversed(range(_ZETA_TERMS))), tail * far**-s)
-    at_pole = (q <= 0) & (q == jnp.floor(q))
-    total = jnp.where(at_pole, jnp.where(s % 2 == 0, jnp.inf, jnp.nan), total)
-    return jnp.where(s > 1, total, jnp.where(s == 1, jnp.inf, jnp.nan))
-
-
-@_rewrite("polygamma", FLOATS)
-def _polygamma(n: Array, x: Array) -> Array:
-    higher = (2 * (n % 2) - 1) * jnp.exp(lax.lgamma(n + 1)) * _zeta(n + 1, x)
-    return jnp.where(n == 0, lax.digamma(x), jnp.where(n == jnp.floor(n), higher, jnp.nan))
 
 
 @_rewrite("tile")
@@ -90,6 +55,14 @@ def _sort(*arrays: Array, dimension: int, num_keys: int) -> list[Array]:
     places = before.sum(-1, dtype=np.int32)
     moved = [jnp.put_along_axis(x, places, x, -1, inplace=False) for x in rows]
     return [jnp.moveaxis(x, -1, dimension) for x in moved]
+
+
+@_rewrite("top_k", NUMBERS, "is_stable")
+def _top(x: Array, *, k: int, axis: int = -1) -> list[Array]:
+    """Sorted from the far end, so that the first of equal entries comes first."""
+    places = lax.broadcasted_iota(np.int32, x.shape, axis := axis % x.ndim)
+    rising = _sort(jnp.flip(x, axis), jnp.flip(places, axis), dimension=axis, num_keys=1)
+    return [lax.slice_in_dim(jnp.flip(part, axis), 0, k, axis=axis) for part in rising]
 
 
 def _for_each_matrix(function: Callable[..., Any], *matrices: Array) -> PyTree:
