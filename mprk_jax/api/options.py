@@ -21,7 +21,7 @@ from mprk_jax.integrate.adaptive import Adaptive
 from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.fixed import AbstractGrid, Listed, Uniform
 from mprk_jax.integrate.status import Status
-from mprk_jax.integrate.stepper import StepLimits
+from mprk_jax.integrate.stepper import MILESTONES, StepLimits
 from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
@@ -135,9 +135,17 @@ def as_controller(
 
 
 def as_limits(
-    max_steps: int | None, controller: Controller, ts: Times, stops: int = 0, kept: int = 0
+    max_steps: int | None,
+    controller: Controller,
+    ts: Times,
+    stops: int = 0,
+    kept: int = 0,
+    recurs: bool = False,
 ) -> StepLimits:
-    """The limits on steps, with so many breaks and doses, if `kept` values are stored for each."""
+    """The limits on steps, with so many breaks and doses, if `kept` values are stored for each.
+
+    Events and switches may be a regimen too, which `recurs` an unknown number of times.
+    """
     patience = AFTER_OVERDRAFT if impatient.value else None
     if max_steps is not None:
         if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
@@ -154,6 +162,8 @@ def as_limits(
     planned = 2 ** math.ceil(math.log2(min(1.1 * needed + 2, MOST_STEPS)))
     room = MAX_DENSE_VALUES // kept if kept else MOST_STEPS
     wanted = max(MAX_STEPS, (PER_STOP if not kept else PER_STOP // 4) * stops)
+    if recurs and not kept:
+        wanted = max(wanted, MILESTONES * MAX_STEPS)
     return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS), patience)
 
 

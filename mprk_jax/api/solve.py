@@ -68,7 +68,7 @@ def solve(
         step_ts: fixed step times, in place of adaptive steps.
         max_dt: the longest adaptive step.
         max_steps: the most steps, rejected ones included. By default 131,072, or as many
-            as fixed steps or many doses need.
+            as fixed steps, or many doses, events or switches need.
         breaks: times where a rate jumps in a way that cannot be read from its code.
         doses: `(times, amounts)`, added to the state. `amounts` has one row a time, or
             maps names to amounts. An output at the time of a dose shows it. A dose of nothing
@@ -88,11 +88,12 @@ def solve(
     controller = options.as_controller(scheme, y0, rtol, atol, dt, step_ts, max_dt)
     stops = as_breaks(breaks, y0), as_doses(doses, system, layout, y0, times)
     count = sum(len(jax.tree.leaves(x)[0]) for x in stops if x is not None)
-    limits = options.as_limits(max_steps, controller, times, count, y0.size if dense else 0)
     listed = options.as_events(events, layout)
     warn_of_invariants(system, scheme, stacklevel=3)
 
     model = system.bind(y0, args), Events(listed, system, y0, args) if listed else None
+    kept, recurs = y0.size if dense else 0, bool(listed) or model[0].law.has_switches
+    limits = options.as_limits(max_steps, controller, times, count, kept, recurs)
     flags = bool(dense), bool(fluxes), throw
     request = Request(*model, y0, times, controller, *stops, scheme, system.labels, limits, *flags)
     solution, concerns = solve_request(request)

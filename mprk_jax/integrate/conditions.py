@@ -94,7 +94,8 @@ class Conditions(NamedTuple):
         alone = self.kinds.of_time_alone[: len(values)]
         if not alone.any():
             return values
-        later = self._of_events(time + TOUCH * resolution(time), self.ivp.species(self.point.y))
+        grain = resolution(jnp.maximum(abs(time), time - self.ivp.origin))
+        later = self._of_events(time + TOUCH * grain, self.ivp.species(self.point.y))
         return jnp.where(alone & (jnp.sign(values) * later > 2 * abs(values)), 0, values)
 
 

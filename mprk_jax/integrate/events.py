@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.types import Flag, PyTree, Scalar, Species
 from mprk_jax.systems.base import AbstractSystem, RateFunction, call, trace_flat
-from mprk_jax.systems.program import Op, Traced
+from mprk_jax.systems.program import Op, Program, Traced
 
 Memory = Float[Array, " memory"]
 
@@ -105,22 +105,41 @@ def _split(
     return function(t, both[:size], args, both[size:])
 
 
+_AS_SWITCHES: dict[str, Callable[..., Array]] = {
+    "abs": lambda x: jnp.where(x < 0, -x, x),
+    "max": lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b),
+    "min": lambda a, b: jnp.where((a < b) | jnp.isnan(a), a, b),
+    "eq": lambda a, b: (a >= b) & (a <= b),
+    "ne": lambda a, b: ~((a >= b) & (a <= b)),
+}
+"""No curve through samples shows a kink that touches zero, or the instant of an equality."""
+
+
 def trace_conditions(events: list[Event], y: Array, args: PyTree) -> Traced:
     """A function with one result for each event."""
     traced = trace_flat(_conditions, y, events, args)
-    has_kinks = any(op.name == "abs" for op in traced.program.ops)
-    if not has_kinks or any(isinstance(x, Trigger) for x in events):
+    if not _kinks(traced.program) or any(isinstance(x, Trigger) for x in events):
         return traced
     return trace_flat(_with_kinks_as_switches, y, traced)
 
 
+def _kinks(program: Program) -> set[int]:
+    """Their places. Of those on the state, only `abs` lies on zero other than by chance."""
+    of_time, of_state = (program.depending_on([slot]) for slot in (0, 1))
+    return {
+        place
+        for place, op in enumerate(program.ops)
+        if op.name in _AS_SWITCHES
+        and jnp.issubdtype(program.kinds[op.inputs[0]].dtype, jnp.floating)
+        and (op.name == "abs" or (op.outputs[0] in of_time - of_state and len({*op.inputs}) > 1))
+    }
+
+
 def _with_kinks_as_switches(traced: Traced, t: Scalar, y: Array) -> list[Scalar]:
-    """No curve through samples shows where `abs` touches zero. With its sign held, it crosses."""
+    kinks = _kinks(traced.program)
 
     def override(place: int, op: Op, operands: list[Array]) -> list[Array] | None:
-        if op.name != "abs" or not jnp.issubdtype(operands[0].dtype, jnp.floating):
-            return None
-        return [jnp.where(operands[0] < 0, -operands[0], operands[0])]
+        return [_AS_SWITCHES[op.name](*operands)] if place in kinks else None
 
     return traced(t, y.ravel(), override)
 

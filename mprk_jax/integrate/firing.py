@@ -69,6 +69,8 @@ class Crossing(NamedTuple):
     band: Values
     values: Values
     """The conditions there, or else at the end of the step, with their switches still held."""
+    size: Values
+    """The largest that each has been in the step."""
 
 
 class Events(eqx.Module):
@@ -119,7 +121,17 @@ class Events(eqx.Module):
         times = jnp.full((self.count, LOGGED), jnp.nan, y.dtype)
         memory = None if self.agenda is None else self.agenda.first_memory(t, y)[0]
         busy = self._is_busy(t, y, memory)
-        return EventLog(zeros.astype(jnp.int32), times, zeros > 0, zeros, zeros, memory, busy)
+        band = jax.lax.stop_gradient(self._first_band(t, y))
+        return EventLog(zeros.astype(jnp.int32), times, zeros > 0, band, zeros, memory, busy)
+
+    def _first_band(self, t: Scalar, y: Species) -> Values:
+        """A root within the rounding of the first time is at the start, and so does not fire."""
+        of_time, of_state = self.dependence
+        if not (alone := of_time & ~of_state & ~self.triggers).any():
+            return jnp.zeros(self.count, y.dtype)
+        now, *soon = (abs(self.conditions(t + n * resolution(t), y)) for n in (0, 4, 8, 12))
+        rises = jnp.minimum(soon[1] - soon[0], soon[2] - soon[1]) > now  # Twice, unlike a jump.
+        return jnp.where(alone & rises, soon[0], 0)
 
     def _is_busy(self, t: Scalar, y: Species, memory: Memory | None) -> Flag | None:
         if self.agenda is None or memory is None:
@@ -193,7 +205,10 @@ class Events(eqx.Module):
         """The conditions that a switch takes across zero or to it, and how near counts as zero."""
         held, hit = crossing.values[: self.count], crossing.hit[: self.count]
         drift = self.conditions(t + 4 * resolution(t), y) - now
-        near = abs(drift) + by_precision(t, *LEAST_BAND) * abs(now - held)
+        slight = abs(now - held) / 8  # What lasts only an instant jumps back, and does not drift.
+        drift = jnp.where(now == 0, jnp.clip(drift, -slight, slight), drift)
+        size = jnp.maximum(abs(now - held), crossing.size[: self.count])
+        near = abs(drift) + by_precision(t, *LEAST_BAND) * size
         sides = jnp.where(abs(held) <= near, crossing.sides[: self.count], jnp.sign(held))
         reaches = (sides * now <= near) | (abs(held) <= near)
         leaves_zero = (abs(now) <= near) & self._allow(-jnp.sign(drift))

@@ -15,6 +15,7 @@ from mprk_jax.integrate.ivp import Point
 from mprk_jax.integrate.roots import find_crossing
 from mprk_jax.integrate.status import Status
 from mprk_jax.integrate.stepper import (
+    MILESTONES,
     Arrival,
     Carried,
     Integration,
@@ -31,8 +32,8 @@ class Counts(NamedTuple):
     rejected: Integer
     points: Integer
     """Accepted steps, with those of size zero between equal stops."""
-    at_stop: Integer
-    """The steps that had been tried when the last stop was passed."""
+    at_progress: Integer
+    """The steps that had been tried when the last stop or milestone was passed."""
 
 
 class Noticed(NamedTuple):
@@ -109,7 +110,7 @@ def turn(
         status, entry = select(accept, (watched.status, watched.entry), (status, entry))
         carried_end = stepper.apply(lambda _, end: end._replace(live=watched.live), carried_end)
 
-    counts = _counted(job, old.counts, point, step, accept)
+    counts = _counted(job, old.counts, point, step, end, accept)
     spent = _is_spent(job, counts, noticed) & ~(accept & ~ivp.is_before(end, job.ts[-1]))
     status = Status.MAX_STEPS.where(spent & (status == Status.SUCCESS), status)
     before = old.point if point.log is None else stepper.apply(_with_times, old.point, carried_end)
@@ -144,22 +145,26 @@ def _judge(
     return controller.judge(ivp, attempt, old.memory, scale, ratio), noticed._replace(sizes=sizes)
 
 
-def _counted(job: Integration, counts: Counts, point: Point, step: Step, accept: Flag) -> Counts:
+def _counted(
+    job: Integration, counts: Counts, point: Point, step: Step, end: Point, accept: Flag
+) -> Counts:
     """A step of size zero between two equal stops is not one of the user's `max_steps`."""
     passes = job.ivp.passes_stop(point, step.span.end) & ~job.ivp.is_firing(point)
     added = accept & ((step.span.end > point.t) | ~passes), ~accept, accept
     accepted, rejected, points = (
         count + flag.astype(count.dtype) for count, flag in zip(counts, added, strict=False)
     )
-    at_stop = jnp.where(accept & passes, accepted + rejected, counts.at_stop)
-    return Counts(accepted, rejected, points, at_stop)
+    before, after = (jnp.floor(x.t * (MILESTONES / job.ts[-1])) for x in (point, end))
+    progresses = accept & (passes | (after > before))
+    at_progress = jnp.where(progresses, accepted + rejected, counts.at_progress)
+    return Counts(accepted, rejected, points, at_progress)
 
 
 def _is_spent(job: Integration, counts: Counts, noticed: Noticed) -> Flag:
     tried, limits = counts.accepted + counts.rejected, job.limits
     spent = tried >= limits.total
-    if limits.between_stops < limits.total:
-        spent |= tried - counts.at_stop >= limits.between_stops
+    if limits.without_progress < limits.total:
+        spent |= tried - counts.at_progress >= limits.without_progress
     if limits.after_overdraft is not None:
         spent |= noticed.overdrafts.since >= limits.after_overdraft
     return spent

@@ -83,7 +83,7 @@ def find_crossing(ivp: IVP, point: Point, span: Span, y_end: State, wanted: Flag
     band = jnp.clip(2 * abs(at_root), least, most) + 2 * abs(start.offset)
     y = if_needed(hit.any(), lambda: state(t), y_end)
     last = jnp.where(hit.any(), at_root, window.at_low) + start.offset
-    return Crossing(hit.any(), t, y, which, hit, window.sides, band, last)
+    return Crossing(hit.any(), t, y, which, hit, window.sides, band, last, window.size)
 
 
 def _start(

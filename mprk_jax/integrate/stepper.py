@@ -20,10 +20,14 @@ from mprk_jax.integrate.ivp import IVP, Point, Span
 
 T = TypeVar("T")
 
+MILESTONES = 32
+"""A solve that gets through one of so many equal parts of its span is not stuck."""
+
 
 class StepLimits(NamedTuple):
     total: int
-    between_stops: int
+    without_progress: int
+    """Between one stop or milestone and the next."""
     after_overdraft: int | None
 
 

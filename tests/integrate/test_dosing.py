@@ -32,6 +32,23 @@ def test_a_long_regimen_needs_no_option(regimen):
     assert_allclose(solution["Blood"][-1], bateman(count * gap, times, amounts, 1.2, 0.012), 1e-5)
 
 
+def test_ten_years_of_infusions_need_no_option():
+    def slope(t, y, _):
+        return jnp.array([jnp.where(t % 12 < 0.5, 200, 0) - 1.2 * y[0], 1.2 * y[0] - 0.012 * y[1]])
+
+    def trough(k):
+        return 200 * np.expm1(0.5 * k) / k / np.expm1(12 * k)
+
+    end = mj.solve(mj.ODE(slope), AUTO, [0.0, 0], [0, 87_600]).ys[-1, 1]
+    assert_allclose(end, (trough(0.012) - trough(1.2)) * 1.2 / 1.188, rtol=1e-5)
+
+
+def test_a_stuck_run_with_a_switch_ends_soon():
+    spinning = mj.ODE(lambda t, y, _: 1e6 * (t > 1) * jnp.array([y[1], -y[0]]), free=[0, 1])
+    solution = mj.solve(spinning, AUTO, [1.0, 0], [0, 100], atol=1e-9, throw=False)
+    assert solution.status == mj.Status.MAX_STEPS and sum(solution.stats) < 200_000
+
+
 def test_a_stuck_run_ends_soon_however_many_doses_are_to_come():
     spinning = mj.ODE(lambda t, y, _: 1e6 * jnp.array([y[1], -y[0]]), free=[0, 1])
     doses = np.arange(1.0, 20_000), np.zeros((19_999, 2))

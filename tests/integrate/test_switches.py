@@ -46,13 +46,19 @@ def test_a_year_of_daily_feeds():
         "from below": lambda t, y, _: t % 24 - 24,
         "absolute": lambda t, y, _: abs((t + 12) % 24 - 12),
         "step": lambda t, y, _: jnp.where(t % 48 < 24, 1.0, -1.0),
+        "for an instant": lambda t, y, _: jnp.where(t % 24 == 0, 0.0, 1.0),
+        "larger": lambda t, y, _: jnp.maximum((t + 12) % 24 - 12, 12 - (t + 12) % 24),
+        "sine": lambda t, y, _: jnp.sin(np.pi * t / 24),
+        "rectified": lambda t, y, _: abs(jnp.sin(np.pi * t / 24)),
+        "square": lambda t, y, _: ((t + 12) % 24 - 12) ** 2,
     }
 )
 def test_a_condition_that_touches_zero_or_jumps_across_it(condition):
     event = mj.Event(condition, lambda t, y, _: y + 100)
-    solution = mj.solve(TANK, AUTO, [0.0], [0, 80], 0.1, events=[event])
-    assert_allclose(solution.events.times[0, :4], [24, 48, 72, np.nan])
-    assert_allclose(solution.ys[-1], 49.3789, rtol=1e-5)
+    for start in (0, -48, -240, 24e3):
+        solution = mj.solve(TANK, AUTO, [0.0], [start, start + 80], 0.1, events=[event])
+        assert_allclose(solution.events.times[0, :4] - start, [24, 48, 72, np.nan])
+        assert_allclose(solution.ys[-1], 49.3789, rtol=1e-5)
 
 
 @each(mode={"forward": jax.jacfwd, "reverse": jax.jacrev})
