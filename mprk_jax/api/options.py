@@ -131,7 +131,10 @@ def as_controller(
             )
         require("atol", atol, is_amount, "finite and non-negative")
         atol = atol.ravel() if atol.ndim > 1 else atol
-    return Adaptive(Tolerances(rtol, atol), None if max_dt is None else positive("max_dt", max_dt))
+    longest = None if max_dt is None else positive("max_dt", max_dt)
+    controller = Adaptive(Tolerances(rtol, atol), longest)
+    # The choice of steps has no derivative, so these must cost no sensitivities.
+    return controller if is_concrete(controller) else jax.lax.stop_gradient(controller)
 
 
 def as_limits(
