@@ -49,6 +49,7 @@ def find_features(ivp: IVP) -> Float[Array, " cells"] | None:
     if not size:
         return None
     width, dtype = ivp.stops[-1] / CELLS, ivp.origin.dtype
+    reach = (abs(ivp.origin) + ivp.stops[-1]) / width
     chunk = min(CELLS, 2 ** max((MAX_VALUES // size).bit_length() - 1, 4))
 
     def sample(cell: Array) -> Float[Array, " values"]:
@@ -59,17 +60,17 @@ def find_features(ivp: IVP) -> Float[Array, " cells"] | None:
     def marks(first: Array) -> Bool[Array, " chunk"]:
         cells = first + np.arange(-2, chunk + 2, dtype=np.int32)
         inner = (cells[2:-2] >= 2) & (cells[2:-2] < CELLS - 1)
-        return _turns(jax.vmap(sample)(cells), inner, (abs(ivp.origin) + ivp.stops[-1]) / width)
+        return _turns(jax.vmap(sample, out_axes=1)(cells), inner, reach)
 
     marked = jax.lax.map(marks, np.arange(0, CELLS, chunk, dtype=np.int32)).ravel()
     times = jnp.where(marked, np.arange(CELLS, dtype=dtype) * width, jnp.inf)
     return jax.lax.cummin(times, reverse=True)
 
 
-def _turns(x: Float[Array, "samples values"], inner: Array, reach: Scalar) -> Bool[Array, " chunk"]:
+def _turns(x: Float[Array, "values samples"], inner: Array, reach: Scalar) -> Bool[Array, " chunk"]:
     """Where a first difference changes its sign, or a third, which shows a bump on a slope."""
     eps = jnp.finfo(x.dtype).eps
-    a, b, c, d, e = (x[i : len(x) - 4 + i] for i in range(5))
+    a, b, c, d, e = (x[:, i : x.shape[1] - 4 + i] for i in range(5))
 
     def sign(difference: Array, noise: Array) -> Array:
         return jnp.where(abs(difference) > noise, jnp.sign(difference), 0)
@@ -77,7 +78,7 @@ def _turns(x: Float[Array, "samples values"], inner: Array, reach: Scalar) -> Bo
     turns = sign(c - b, 8 * eps * (abs(b) + abs(c))) != sign(d - c, 8 * eps * (abs(c) + abs(d)))
     noise = 64 * eps * (abs(b) + abs(d) + reach * (abs(c - b) + abs(d - c)))
     bends = sign(d - a - 3 * (c - b), noise) * sign(e - b - 3 * (d - c), noise) < 0
-    return (turns | bends).any(axis=1) & inner
+    return (turns | bends).any(axis=0) & inner
 
 
 def next_feature(features: Float[Array, " cells"], t: Scalar, known: Scalar) -> Scalar:

@@ -81,6 +81,8 @@ class Address(NamedTuple):
     dtype: np.dtype
     lanes: int
     scattered: bool
+    padding: int = 0
+    """So many entries after them hold nothing, and may be read and written too."""
 
     @property
     def _kept(self) -> np.dtype:
@@ -93,7 +95,13 @@ class Address(NamedTuple):
         values = self.pointer, self._kept.itemsize, "splat (i1 true)" if mask is None else mask.text
         return name, types, [f"{t} {v}" for t, v in zip(types, values, strict=True)]
 
+    @property
+    def _padded(self) -> Address:
+        return self._replace(lanes=self.lanes + self.padding, padding=0)
+
     def load(self) -> Number:
+        if self.padding and not self.scattered:
+            return self._padded.load().resized(self.lanes)
         vector = type_of(self._kept, self.lanes)
         text = f"load {vector}, ptr {self.pointer}, align {self._kept.itemsize}"
         if self.scattered:
@@ -104,6 +112,8 @@ class Address(NamedTuple):
 
     def store(self, value: Number, mask: Number | None = None) -> None:
         """With a `mask`, the other lanes keep what they have."""
+        if self.padding and not self.scattered:
+            return self._padded.store(value.spread(self.lanes).resized(self._padded.lanes))
         if mask is not None and not self.scattered:
             value = mask.where(value, self.load())
         value = value.to(self._kept).spread(self.lanes)

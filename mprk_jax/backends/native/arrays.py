@@ -13,7 +13,6 @@ import numpy as np
 from mprk_jax.backends.native.addresses import (
     Address,
     Index,
-    Position,
     Sum,
     address_of,
     flatten,
@@ -38,6 +37,10 @@ class Kind(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def with_padding(shape: Shape, padding: int) -> Shape:
+    return (*shape[:-1], shape[-1] + padding) if padding else shape
 
 
 def indices(shape: Sequence[int]) -> Iterator[Index]:
@@ -99,26 +102,40 @@ class Registers(Array):
 
 
 class Buffer(Array):
-    """An array in memory. The lanes of each entry of a wide one lie side by side."""
+    """An array in memory. The lanes of each entry of a wide one lie side by side.
+
+    Its rows may be followed by `padding`, which is never an entry, so that each is whole vectors.
+    """
 
     def __init__(
-        self, builder: Builder, kind: Kind, memory: Memory, known: np.ndarray | None = None
+        self,
+        builder: Builder,
+        kind: Kind,
+        memory: Memory,
+        known: np.ndarray | None = None,
+        padding: int = 0,
     ) -> None:
         super().__init__(builder, kind)
-        self.memory, self.known = memory, known
+        self.memory, self.known, self.padding = memory, known, padding
+        self._layout = with_padding(kind.shape, padding)
 
     def reshaped(self, shape: Shape) -> Buffer:
+        """With padding, the rows must stay as they are."""
+        assert not self.padding or shape[-1] == self.shape[-1]
         known = None if self.known is None else self.known.reshape(shape)
-        return Buffer(self.builder, self.kind._replace(shape=shape), self.memory, known)
+        kind = self.kind._replace(shape=shape)
+        return Buffer(self.builder, kind, self.memory, known, self.padding)
 
-    def _address(self, flat: Position) -> Address:
-        code, lanes = self.builder.code, self.memory.lanes
+    def _address(self, index: Index) -> Address:
+        code, lanes, flat = self.builder.code, self.memory.lanes, flatten(index, self._layout)
         if lanes > 1:
             flat = flat * lanes + Sum(0, ((code.ramp(lanes), 1),))
-        return address_of(code, self.memory.pointer, self.dtype, flat)
+        address = address_of(code, self.memory.pointer, self.dtype, flat)
+        is_row = self.padding and index[-1] == Sum(0, ((code.ramp(self.shape[-1]), 1),))
+        return address._replace(padding=self.padding) if is_row else address
 
     def at(self, index: Index) -> Number:
-        flat, code = flatten(index, self.shape), self.builder.code
+        flat, code = flatten(index, self._layout), self.builder.code
         if self.known is not None and not isinstance(flat, Sum):
             return code.constant(self.known.flat[flat], self.dtype)
         if (self.memory, flat) not in code.seen:
@@ -127,17 +144,12 @@ class Buffer(Array):
 
     def load(self, index: Index) -> Number:
         """As `at`, for a buffer that is still being written."""
-        flat = flatten(index, self.shape)
-        self.builder.workspace.read(self.memory, flat)
-        return self._address(flat).load()
+        self.builder.workspace.read(self.memory, flatten(index, self.shape))
+        return self._address(index).load()
 
     def put(self, index: Index, value: Number) -> None:
         """Set an entry. Lanes that are idle keep theirs, if they can come to read it."""
-        builder, memory, address = (
-            self.builder,
-            self.memory,
-            self._address(flatten(index, self.shape)),
-        )
+        builder, memory, address = self.builder, self.memory, self._address(index)
         builder.workspace.write(memory)
         if builder.mask is None or memory.lanes == 1 or not memory.bit:
             address.store(value)

@@ -4,13 +4,23 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from mprk_jax.backends.native.addresses import Index, Sum, flatten, position_of
-from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Shape, indices
+from mprk_jax.backends.native.arrays import (
+    Array,
+    Buffer,
+    Kind,
+    Recipe,
+    Registers,
+    Shape,
+    indices,
+    with_padding,
+)
 from mprk_jax.backends.native.code import INDEX, Function, Number
 from mprk_jax.backends.native.workspace import Memory, Workspace
 
@@ -18,6 +28,9 @@ SMALL = 8
 """An array of up to this many entries lives in registers, and its loops are written out."""
 
 SHORT_AXIS = 3
+
+SHORT_ROW = 16
+"""A row of up to this many entries is one vector, however many registers that takes."""
 
 MAX_DEPTH = 40
 """A longer chain of recipes is stored, which bounds Python's recursion."""
@@ -39,6 +52,17 @@ class Builder:
 
     def lanes_for(self, kind: Kind) -> int:
         return self.lanes if kind.wide else 1
+
+    def stride_for(self, size: int) -> int:
+        """The entries that a vector loop over so many takes at once."""
+        return size if size <= SHORT_ROW else self.width
+
+    def padding_for(self, kind: Kind) -> int:
+        """In the workspace. Part of a vector takes several instructions to store, and stalls."""
+        size = kind.shape[-1] if len(kind.shape) > 1 else 1
+        if kind.wide or not 2 < size <= SHORT_ROW:
+            return 0
+        return -size % min(self.width, 1 << (size - 1).bit_length())
 
     def make(
         self, kind: Kind, compute: Callable[[Index], Number], *sources: Array, **traits: bool
@@ -63,14 +87,18 @@ class Builder:
         self.code.entry.append(f"{pointer} = getelementptr i8, ptr %data, i64 {place}")
         return self.outside(Kind(array.shape, array.dtype, False), pointer, array)
 
-    def outside(self, kind: Kind, pointer: str, known: np.ndarray | None = None) -> Buffer:
+    def outside(
+        self, kind: Kind, pointer: str, known: np.ndarray | None = None, padding: int = 0
+    ) -> Buffer:
         """A buffer that is not of the workspace."""
         memory = Memory(pointer, kind.dtype, kind.size, self.lanes_for(kind))
-        return Buffer(self, kind, memory, known)
+        return Buffer(self, kind, memory, known, padding)
 
-    def buffer(self, kind: Kind) -> Buffer:
-        memory = self.workspace.new(self.code.name(), kind.dtype, kind.size, self.lanes_for(kind))
-        return Buffer(self, kind, memory)
+    def buffer(self, kind: Kind, padded: bool = True) -> Buffer:
+        padding = self.padding_for(kind) if padded else 0
+        size = math.prod(with_padding(kind.shape, padding))
+        memory = self.workspace.new(self.code.name(), kind.dtype, size, self.lanes_for(kind))
+        return Buffer(self, kind, memory, None, padding)
 
     def blank(self, kind: Kind) -> Registers | Buffer:
         """An array whose entries are yet to be `put`."""
@@ -103,7 +131,7 @@ class Builder:
             stack.enter_context(self.code.scope())
             index: list[Any] = []
             for axis, size in enumerate(shape):
-                step = min(size, self.width) if vector and axis == len(shape) - 1 else 1
+                step = self.stride_for(size) if vector and axis == len(shape) - 1 else 1
                 start = self.integer(0)
                 if size > step:
                     start = stack.enter_context(self.code.count(start, self.integer(size), step))
@@ -141,8 +169,8 @@ class Builder:
         """Prepare to read each entry of `arrays` once: store only what others read too."""
         self.settle([x for x, count in self._behind(arrays).items() if x.uses > count])
 
-    def _fill(self, shape: Shape, arrays: Sequence[Array]) -> list[Buffer]:
-        buffers = [self.buffer(x.kind) for x in arrays]
+    def _fill(self, shape: Shape, arrays: Sequence[Array], padded: bool = True) -> list[Buffer]:
+        buffers = [self.buffer(x.kind, padded) for x in arrays]
         if arrays[0].size <= SMALL:
             for index in indices(shape):
                 for array, buffer in zip(arrays, buffers, strict=True):
@@ -153,7 +181,7 @@ class Builder:
             for index in self._sweep(shape, vector):
                 for buffer, value in zip(buffers, [x.at(index) for x in arrays], strict=True):
                     buffer.put(index, value)
-                if not (vector and shape[-1] > self.width and shape[-1] % self.width):
+                if not (vector and shape[-1] % self.stride_for(shape[-1])):
                     written.append(flatten(index, shape))
             if len(written) > 1:  # One of a turn's entries may be read after another is written.
                 written.clear()
@@ -170,11 +198,19 @@ class Builder:
             self.code.seen[array] = self._fill(array.shape, [array])[0]
         return self.code.seen[array]
 
+    def reshaped(self, array: Array, shape: Shape) -> Buffer:
+        """The same entries in memory. They are copied only if padding is in the way."""
+        found = self.stored(array)
+        if found.padding and found.shape[-1:] != shape[-1:]:
+            found = self._fill(found.shape, [found], padded=False)[0]
+        return found.reshaped(shape)
+
     def owned(self, array: Array, kind: Kind) -> Buffer:
         """`array` in the workspace, as wide as `kind`."""
         self.settle([array])
         found = array.buffer if isinstance(array, Recipe) else array
-        if isinstance(found, Buffer) and found.memory.bit and found.wide == kind.wide:
+        form = kind.wide, self.padding_for(kind)
+        if isinstance(found, Buffer) and found.memory.bit and (found.wide, found.padding) == form:
             return found
         return self._fill(kind.shape, [Recipe(self, kind, array.at, [array])])[0]
 
@@ -218,14 +254,15 @@ class Builder:
         """The result of `body(builder, result, *operands)`, written once for each `key`."""
         inputs, module = [self.stored(x) for x in operands], self.code.module
         buffers = [self.buffer(kind), *inputs]
-        key = key, *(x.kind for x in buffers)
+        key = key, *((x.kind, x.padding) for x in buffers)
         if key not in module.outlined:
             name = module.outlined[key] = f"outlined{len(module.outlined)}"
             pointers = [f"%p{i}" for i in range(len(buffers))]
             signature = ", ".join(f"ptr noalias {p}" for p in ("%data", *pointers))
             code = module.define(name, f"internal void @{name}({signature}) noinline")
             inner = Builder(code, self.lanes, self.width)
-            body(inner, *map(inner.outside, (x.kind for x in buffers), pointers))
+            pairs = zip(buffers, pointers, strict=True)
+            body(inner, *(inner.outside(x.kind, p, padding=x.padding) for x, p in pairs))
             assert not inner.workspace.memories
             code.do("ret void")
         given = ", ".join(f"ptr {x.memory.pointer}" for x in buffers)

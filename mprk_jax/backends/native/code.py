@@ -97,6 +97,12 @@ class Number:
         order = f"<{lanes} x i32> zeroinitializer"
         return code.value(f"shufflevector {first.typed}, {vector} poison, {order}", dtype, lanes)
 
+    def resized(self, lanes: int) -> Number:
+        """The first lanes of a vector, or all and then some that hold anything."""
+        order = ", ".join(f"i32 {i if i < self.lanes else 'poison'}" for i in range(lanes))
+        rest = f"{type_of(self.dtype, self.lanes)} poison, <{lanes} x i32> <{order}>"
+        return self.code.value(f"shufflevector {self.typed}, {rest}", self.dtype, lanes)
+
     def lane(self, lane: int) -> Number:
         if self.lanes == 1:
             return self

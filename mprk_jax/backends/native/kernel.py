@@ -65,11 +65,15 @@ def _work(block: Block) -> int:
     )
 
 
+def _reads(node: Node) -> list[Value]:
+    return [*node.inputs, *(x for block in node.blocks for x in block.captured)]
+
+
 def _split(root: Block) -> tuple[list[Node], list[Node]]:
     """The operations that serve every group of members, and those that each group runs."""
     shared, own, late = [], [], {x for x in root.inputs if x.wide}
     for node in root.nodes:
-        if late.isdisjoint([*node.inputs, *(x for block in node.blocks for x in block.captured)]):
+        if late.isdisjoint(_reads(node)):
             shared.append(node)
         else:
             own.append(node)
@@ -114,7 +118,8 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
             writer[value] = member(given(place, value), value, 0)
     shared, own = _split(root)
     writer.write(shared)
-    writer.capture([x for node in shared for x in node.outputs if x.uses])
+    needed = {*root.outputs, *(x for node in own for x in _reads(node))}
+    writer.capture([x for node in shared for x in node.outputs if x in needed])
 
     counts = builder.outside(Kind((len(flags),), INDEX, False), "%sizes")
     sizes = [counts.at((level,)) for level in range(len(flags))]

@@ -40,7 +40,7 @@ def _same_entries(builder: Builder, kind: Kind, x: Array) -> Array:
     old, new = _long_axes(x.shape), _long_axes(kind.shape)
     unstored = isinstance(x, Recipe) and x.buffer is None
     if not unstored or [x.shape[a] for a in old] != [kind.shape[a] for a in new]:
-        return builder.stored(x).reshaped(kind.shape)
+        return builder.reshaped(x, kind.shape)
     axes = dict(zip(old, new, strict=True))
     return view(
         builder,

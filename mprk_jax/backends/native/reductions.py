@@ -68,7 +68,7 @@ def _reduce(
     vector = along_last and x.contiguous and not x.wide and math.prod(shape) > SMALL
     if vector and not any_order:
         builder.settle([x])  # The terms at least are computed as vectors.
-    width = min(shape[-1], builder.width) if vector and any_order else 0
+    width = builder.stride_for(shape[-1]) if vector and any_order else 0
     first = builder.code.constant(neutral(kind.dtype), kind.dtype)
 
     def compute(outer: Index) -> Number:
