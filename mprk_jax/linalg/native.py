@@ -22,7 +22,7 @@ from mprk_jax.core.types import Indices
 from mprk_jax.linalg.operations import ONE, Operations
 from mprk_jax.linalg.table import Table
 
-MAX_INLINE = 24
+MAX_INLINE = 64
 """More terms than this make a function of their own, which all uses share."""
 MAX_WRITTEN_OUT, MAX_IN_A_BATCH = 200, 1500
 """A batch is likely to run for long enough to repay more compiling."""

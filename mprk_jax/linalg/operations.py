@@ -63,8 +63,13 @@ def in_order(
 
 
 def triangular(time: Indices, targets: Indices, left: Indices, right: Indices) -> Operations:
-    """`x[target] -= f[left] * x[right]` for each term, place by place in the order of `time`."""
-    return in_order(time, np.arange(len(time)), None, False, targets, left, right)
+    """`x[target] -= f[left] * x[right]` for each term, place by place in the order of `time`.
+
+    Each sum takes first the terms that were ready first, so that it waits only for its last.
+    """
+    ready = np.argsort(time[right], kind="stable")
+    terms = targets[ready], left[ready], right[ready]
+    return in_order(time, np.arange(len(time)), None, False, *terms)
 
 
 def joined(*parts: Operations) -> Operations:

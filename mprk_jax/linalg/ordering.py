@@ -11,6 +11,9 @@ from mprk_jax.core.types import Indices
 FEW = 256
 """More species than this are eliminated in rounds, of many that do not meet."""
 
+TILE = 1024
+"""The rounds are gone through for so many neighbouring species at a time, while they are at hand."""
+
 
 class Filled(NamedTuple):
     """The place of each species in the order, and the entries off the factors' diagonal."""
@@ -27,7 +30,7 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
     and an accelerator finds much to do at once.
     """
     graph = _graph(size, rows, columns)
-    left, parts = np.arange(size), []
+    left, parts, tiles = np.arange(size), [], np.arange(size) // TILE
     while size > FEW and len(left) > 8:
         lower = graph.tocsc()
         cost = np.diff(graph.indptr).astype(np.int64) * np.diff(lower.indptr)
@@ -39,6 +42,8 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
         i, j = graph.nonzero()
         met = chosen[i] | chosen[j]
         parts.append((left[chosen], left[i[met]], left[j[met]]))
+        for pivots, others in ((i, j), (j, i)):  # What meets a pivot must come after it.
+            np.maximum.at(tiles, left[others[chosen[pivots]]], tiles[left[pivots[chosen[pivots]]]])
         kept = graph[~chosen]
         rest = kept[:, ~chosen] + kept[:, chosen] @ graph[chosen][:, ~chosen]
         left = left[~chosen]
@@ -47,7 +52,8 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
         return None
     parts.append(tuple(left[np.array(x, int)] for x in last))
     order, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return Filled(np.argsort(order), rows, columns)
+    tiles[left] = size
+    return Filled(np.argsort(order[np.argsort(tiles[order], kind="stable")]), rows, columns)
 
 
 def _graph(size: int, rows: Indices, columns: Indices) -> scipy.sparse.csr_array:
@@ -57,9 +63,10 @@ def _graph(size: int, rows: Indices, columns: Indices) -> scipy.sparse.csr_array
 
 
 def _apart(graph: scipy.sparse.csr_array, cost: Indices) -> np.ndarray:
-    """Cheap pivots, of which no two meet."""
+    """Cheap pivots, of which no two meet. Along a chain they are every other one."""
     size = len(cost)
-    priority = np.argsort(np.lexsort((np.random.default_rng(0).permutation(size), cost)))
+    shuffled = np.random.default_rng(0).permutation(size)
+    priority = np.argsort(np.lexsort((shuffled, np.arange(size) % 2, cost)))
     i, j = (graph + graph.T).nonzero()
     chosen, candidate = np.zeros(size, bool), cost <= np.quantile(cost, 0.3)
     while candidate.any():
