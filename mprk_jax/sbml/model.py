@@ -273,7 +273,14 @@ class Model:
         roots = equations.at_start(stored, given, ex.TIME)
         count = len(equations.states)
         needed = roots[:count] + [roots[count + i] for i in sorted(self.dynamics.reads)]
-        if missing := [name.partition(" ")[0] for name in ex.ids(needed)]:
+        missing = [name.partition(" ")[0] for name in ex.ids(needed)]
+        if empty := [name for name in dict.fromkeys(missing) if name in self.species]:
+            warnings.warn(
+                f"The model gives no start for {', '.join(map(repr, empty))}, so 0 is used.",
+                stacklevel=5,
+            )
+            roots = equations.at_start(stored, given | dict.fromkeys(empty, ex.ZERO), ex.TIME)
+        if missing := [name for name in missing if name not in empty]:
             raise ValueError(
                 f"The model gives no value for {', '.join(map(repr, missing))}. Set it in the "
                 "file, or pass it as an override."

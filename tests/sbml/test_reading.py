@@ -178,3 +178,11 @@ def test_what_a_file_leaves_out_is_said():
     with pytest.raises(ValueError, match="no value for 'k'"):
         model.start()
     np.testing.assert_allclose(model.start({"k": 1}).y, [6, 0])
+
+
+def test_a_species_without_a_start_is_empty_with_a_warning():
+    parts = f.compartment(), f.species("A", 3), f.species("B"), f.reaction("r", "A -> B", "A")
+    model = sbml.load(f.sbml(*parts))
+    with pytest.warns(UserWarning, match="no start for 'B', so 0 is used"):
+        assert model.simulate([1])["B"][0] == pytest.approx(3 - 3 / np.e, rel=1e-5)
+    assert model.simulate([1], {"B": 1})["B"][0] == pytest.approx(4 - 3 / np.e, rel=1e-5)
