@@ -12,7 +12,7 @@ FEW = 256
 """More species than this are eliminated in rounds, of many that do not meet."""
 
 TILE = 1024
-"""The rounds are gone through for so many neighbouring species at a time, while they are at hand."""
+"""The rounds take so many neighbouring species at a time, while they are in the cache."""
 
 
 class Filled(NamedTuple):
