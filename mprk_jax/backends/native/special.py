@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -59,7 +60,7 @@ def _cosine_of_turns(x: Array) -> Array:
     return jnp.where(cosine == 0, 0, cosine)
 
 
-for _name, _formula in {
+_FORMULAE: dict[str, Callable[..., Array]] = {
     "sinpi": _sine_of_turns,
     "cospi": _cosine_of_turns,
     "tanpi": lambda x: _sine_of_turns(x) / _cosine_of_turns(x),
@@ -70,5 +71,6 @@ for _name, _formula in {
     "exp2m1": lambda x: jnp.where(abs(x) < 1, jnp.expm1(math.log(2) * x), lax.exp2(x) - 1),
     "log2p1": lambda x: jnp.log1p(x) / math.log(2),
     "fmuladd": lambda a, b, c: a * b + c,
-}.items():
+}
+for _name, _formula in _FORMULAE.items():
     _rewrite(_name, FLOATS, "accuracy")(_formula)
