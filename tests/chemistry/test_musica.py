@@ -127,12 +127,54 @@ def test_yaml_keeps_the_name_no_and_reads_every_number(tmp_path):
     assert_allclose(air.rate_constants(0, {"temperature": T}), [0, np.exp(1e8 / T**3)])
 
 
-def test_a_music_box_file_gives_the_start_and_the_inputs(tmp_path):
-    (tmp_path / "light.csv").write_text("time.s,PHOTO.r.s-1\n0,0.1\n4,0.3\n")
-    start = {"headers": ["time.s", "ENV.temperature.K", "CONC.NO.mol m-3"], "rows": [[0, T, 2]]}
-    conditions = {"data": [start], "filepaths": ["light.csv"]}
-    air = load(tmp_path, {"conditions": conditions, "mechanism": mechanism(reaction("PHOTOLYSIS"))})
-    assert_allclose(air.simulate([0, 10])["NO"], [2, 2 * np.exp(-2.2)], rtol=1e-5)
+LIGHT = "time.s,PHOTO.r.s-1,CONC.NO.mol m-3\n0,0.1,2\n4,0.3,\n"
+
+
+def box(tmp_path, table):
+    (tmp_path / "light.csv").write_text(table)
+    warmth = {"headers": ["time.s", "ENV.temperature.K"], "rows": [[0, T]]}
+    both = {"data": [warmth], "filepaths": ["light.csv"]}
+    return load(tmp_path, {"conditions": both, "mechanism": mechanism(reaction("PHOTOLYSIS"))})
+
+
+@each(
+    table={
+        "plain": LIGHT,
+        "semicolons": LIGHT.replace(",", ";"),
+        "tabs": LIGHT.replace(",", "\t"),
+        "blank rows": "\n" + LIGHT.replace("\n", "\n  \n,,\n"),
+        "spaces": LIGHT.replace(",", " , "),
+        "other cases": LIGHT.replace("time.s", "Time.S").replace("CONC", "conc"),
+    }
+)
+def test_a_music_box_file_gives_the_start_and_the_inputs(tmp_path, table):
+    assert_allclose(box(tmp_path, table).simulate([0, 10])["NO"], [2, 2 * np.exp(-2.2)], rtol=1e-5)
+
+
+@each(
+    case={
+        "no times": (LIGHT.replace("time.s", "USER.t.s"), "line 3: 'USER.t' has two values at 0 s"),
+        "a time left out": (LIGHT.replace("4,", ","), "line 3: this row has no time"),
+        "hours": (LIGHT.replace("time.s", "time.h"), "must end in its unit, as in '.s'"),
+        "no unit": (LIGHT.replace(".mol m-3", ""), "must end in its unit"),
+        "a title": ("\nA day\n" + LIGHT, "line 2: a header such as"),
+        "empty": ("", "must have a header"),
+    }
+)
+def test_a_mistake_in_a_table_of_conditions(tmp_path, case):
+    with pytest.raises(ValueError, match=f"light.csv.*{case[1]}"):
+        box(tmp_path, case[0])
+
+
+@each(
+    case={
+        "unknown column": (LIGHT.replace("CONC", "CON"), "'CON.NO.mol m-3' is not read"),
+        "late input": (LIGHT.replace("0.1", ""), "'PHOTO.r' has no value before 4 s"),
+    }
+)
+def test_what_a_table_of_conditions_leaves_open_is_said(tmp_path, case):
+    with pytest.warns(UserWarning, match=case[1]):
+        box(tmp_path, case[0])
 
 
 PLAIN = json.dumps(mechanism(reaction("ARRHENIUS", A=2.5)), indent=1)
