@@ -83,7 +83,9 @@ def peak_megabytes():
 
 def working_megabytes(compiled):
     """What a compiled program needs beyond its inputs and results."""
-    return compiled.memory_analysis().temp_size_in_bytes / 1e6
+    from mprk_jax.backends.native.runtime import working_bytes  # See `timed`.
+
+    return working_bytes(compiled) / 1e6
 
 
 def duration(seconds):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mprk_jax as mj
+from mprk_jax.backends.native.runtime import working_bytes
 from tests.models import CHAIN, DECAY, SWAP, as_dense, assert_close, chain_exact, decay_at, each
 
 SCHEME = mj.MPRK43I()
@@ -127,7 +128,7 @@ def test_reverse_mode_through_100_000_steps_keeps_checkpoints_only():
         return mj.solve(system, mj.MPRK22(), [1, 0], [0, 1], k, dt=1e-5).ys[-1, 0]
 
     compiled = jax.jit(jax.grad(end)).lower(np.ones(40)).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1e6
+    assert 1000 < working_bytes(compiled) < 1e6
     assert compiled(np.ones(40)).sum() == pytest.approx(-np.exp(-1), rel=1e-8)
 
 

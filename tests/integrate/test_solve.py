@@ -6,6 +6,7 @@ import scipy.integrate
 
 import mprk_jax as mj
 from mprk_jax.analysis import reference_solution
+from mprk_jax.backends.native.runtime import working_bytes
 from tests.models import DECAY, SCHEMES, SWAP, assert_close, each, primitives
 
 SCHEME = mj.MPRK43I()
@@ -114,8 +115,7 @@ def test_program_size_and_memory_ignore_steps_and_outputs():
 
     sizes = [len(primitives(program(*x), 1.0)) for x in ((10, 100), (1000, 10_000))]
     assert sizes[0] == sizes[1]
-    memory = program(10, 10**8).lower(1.0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 100_000
+    assert working_bytes(program(10, 10**8).lower(1.0).compile()) < 100_000
 
 
 def test_new_values_compile_nothing(caplog):
@@ -137,7 +137,7 @@ def test_evaluate():
     times = np.linspace(0, 1, 10**6)
     assert_close(solution.evaluate(times)[:, 0], np.exp(-times), rtol=1e-5)
     compiled = jax.jit(mj.Solution.evaluate).lower(solution, times).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 100 * len(times)
+    assert working_bytes(compiled) < 100 * len(times)
     with pytest.raises(ValueError, match="within the span"):
         solution.evaluate(1.1)
     with pytest.raises(Exception, match="outside the span"):

@@ -79,6 +79,16 @@ def kernel_of(source: Source, processor: machine.Processor) -> Kernel:
     return kernel
 
 
+def working_bytes(compiled: jax.stages.Compiled) -> int:
+    """What a program needs on one thread beyond its inputs, constants and results.
+
+    XLA's own analysis does not see the workspaces of the kernels that it calls.
+    """
+    text, analysis = compiled.as_text() or "", compiled.memory_analysis()
+    called = [x.record.workspace for digest, x in list(_KERNELS.items()) if digest in text]
+    return (analysis.temp_size_in_bytes if analysis else 0) + max(called, default=0)
+
+
 @ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_void_p))
 def _find_record(text: int, length: int, found: Any) -> None:
     """Called as XLA makes an executable, while the lowered program still holds the kernel."""
