@@ -29,6 +29,9 @@ MAX_PRODUCT = 2**15
 MANY_VECTORS, LONG = 16, 100
 """From so many vectors of members, a program of so many operations may take two at a time."""
 
+MAX_LANES = 8
+"""Two vectors of 4 doubles are up to a fifth faster than one, but two of 8 up to a third slower."""
+
 _KERNELS: weakref.WeakKeyDictionary[Any, dict[Any, runtime.Kernel | None]]
 _KERNELS = weakref.WeakKeyDictionary()
 """By program, so that another size of batch, or another `jit` around it, compiles nothing."""
@@ -85,7 +88,8 @@ def _kernel(program: Jaxpr, levels: Levels, only_if_faster: bool) -> runtime.Ker
     except (ImportError, OSError) as error:
         raise ImportError(f"the native back end needs llvmlite 0.45 or later: {error}") from error
     lanes = min(processor.width, 1 << max(members - 1, 0).bit_length())
-    flags, many = tuple(flags for _, flags in levels), members >= MANY_VECTORS * processor.width
+    flags = tuple(flags for _, flags in levels)
+    many = members >= MANY_VECTORS * lanes and 2 * lanes <= MAX_LANES
     kernels = _KERNELS.setdefault(program, {})
     if (key := (flags, lanes, many, processor, only_if_faster)) not in kernels:
         root = graph_of(program, flags, lanes > 1)
