@@ -91,9 +91,9 @@ def compile_robertson(ours, differentiate):
 
     def end(k):
         args = jnp.array([k, 3e7, 1e4])
-        return (
-            mj.solve(p.system, mj.MPRosenbrock(), p.y0, ts, args).ys if ours else theirs(args, 1e-6)
-        )[-1, 0]
+        return (mj.solve(p.system, mj.Auto(), p.y0, ts, args).ys if ours else theirs(args, 1e-6))[
+            -1, 0
+        ]
 
     return _first_call(jax.grad(end) if differentiate else end, 0.04)
 
