@@ -91,9 +91,8 @@ def compile_robertson(ours, differentiate):
 
     def end(k):
         args = jnp.array([k, 3e7, 1e4])
-        return (mj.solve(p.system, mj.Auto(), p.y0, ts, args).ys if ours else theirs(args, 1e-6))[
-            -1, 0
-        ]
+        ys = mj.solve(p.system, mj.Auto(), p.y0, ts, args).ys if ours else theirs(args, 1e-6)
+        return ys[-1, 0]
 
     return _first_call(jax.grad(end) if differentiate else end, 0.04)
 
@@ -115,23 +114,16 @@ def compile_seir(groups=16):
 
 
 def compiling():
-    rows = [
-        [
-            name,
-            *(
-                f"{run_apart('derivatives', 'compile_robertson', ours, differentiate):.1f} s"
-                for ours in (True, False)
-            ),
+    """The least of three for each, taken in turn, as the machine's pace drifts."""
+    rows = []
+    for name, differentiate in (("Robertson", False), ("its gradient", True)):
+        turns = [
+            [run_apart("derivatives", "compile_robertson", x, differentiate) for x in (True, False)]
+            for _ in range(3)
         ]
-        for name, differentiate in (("Robertson", False), ("its gradient", True))
-    ]
-    rows.append(
-        [
-            "the gradient of SEIR in 256 contacts",
-            f"{run_apart('derivatives', 'compile_seir'):.1f} s",
-            "",
-        ]
-    )
+        rows.append([name, *map(duration, np.min(turns, axis=0))])
+    seir = duration(run_apart("derivatives", "compile_seir"))
+    rows.append(["the gradient of SEIR in 256 contacts", seir, ""])
     table("The first call, in a new process", ["", "ours", "diffrax Kvaerno5"], rows)
 
 
