@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import if_needed, resolution, select
 from mprk_jax.core.types import Flag, Scalar, Species
-from mprk_jax.integrate.control import AbstractController, Attempt, ErrorScale, Verdict
+from mprk_jax.integrate.control import AbstractController, Attempt, Cutoff, ErrorScale, Verdict
 from mprk_jax.integrate.features import next_feature
 from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.integrate.status import Status
@@ -117,8 +117,8 @@ class Adaptive(AbstractController[Memory]):
         cut_short = (factor == MAX_FACTOR) & (attempt.dt < memory.dt)
         return jnp.where(cut_short, jnp.maximum(dt, memory.dt), dt)
 
-    def lowest(self, ivp: IVP, memory: Memory) -> Species | None:
-        return self.tolerances.lowest(ivp, memory.seen)
+    def cutoff(self, ivp: IVP, t: Scalar, memory: Memory) -> Cutoff | None:
+        return self.tolerances.cutoff(ivp, t, memory.seen)
 
     def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
         dt = jnp.minimum(memory.dt, longest)

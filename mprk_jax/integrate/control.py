@@ -35,6 +35,13 @@ class ErrorScale(NamedTuple):
     """The largest amount so far."""
 
 
+class Cutoff(NamedTuple):
+    """A species that is `below` one level is set `to` another."""
+
+    below: Species
+    to: Species
+
+
 class Verdict(NamedTuple, Generic[Memory]):
     accept: Flag
     memory: Memory
@@ -66,8 +73,8 @@ class AbstractController(eqx.Module, Generic[Memory]):
     ) -> Verdict[Memory]:
         """`carried` is the error ratio of the sensitivities, if there are any."""
 
-    def lowest(self, ivp: IVP, memory: Memory) -> Species | None:
-        """The levels to which species are raised after a step, if they are."""
+    def cutoff(self, ivp: IVP, t: Scalar, memory: Memory) -> Cutoff | None:
+        """What becomes of low species after a step that ends at `t`. Only a pilot alters them."""
         return None
 
     @abc.abstractmethod

@@ -1,8 +1,8 @@
 """A whole solve: one pass over the span, or with no `atol`, as many as finding the scales takes.
 
 1. A pilot, which holds up any species that falls very low.
-2. If one of those grew back, a pilot that holds none. Should the species now be late, it grew
-   from a level that the precision cannot follow, and the solve fails.
+2. If one of those grew back, the further pilots of `returns.py`. Should it have grown from a level
+   that the precision cannot follow, the solve fails.
 3. The solve, with the floors that the pilots found.
 4. The solve again, for as long as it finds much lower floors than it had.
 """
@@ -14,17 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.arrays import first_of, select, zeros_like
+from mprk_jax.core.arrays import select, zeros_like
 from mprk_jax.core.types import Flag, Integer, State
 from mprk_jax.integrate.adaptive import Adaptive
+from mprk_jax.integrate.ivp import IVP
 from mprk_jax.integrate.march import Answer, Report, one_pass, prepared
 from mprk_jax.integrate.pilot import PILOT_RTOL, Surveying
+from mprk_jax.integrate.returns import Inquiry
 from mprk_jax.integrate.scales import Floors, rough_floors
 from mprk_jax.integrate.status import Outcome, Status
 from mprk_jax.integrate.stepper import Carried, Integration, Stepper
 from mprk_jax.integrate.survey import Survey
 
-MAX_PASSES = 5
+MAX_SOLVES = 4
 
 MISSED = 0.01
 """The solve is repeated if it finds a floor below this part of the one that it used."""
@@ -38,14 +40,14 @@ class _Plan(NamedTuple):
     """How the next pass is to run, if it is `needed`."""
 
     needed: Flag
-    is_pilot: Flag
+    inquiry: Inquiry
     floors: Floors
-    due: State
-    """When each species must have returned from the depths."""
-    number: Integer
+    solves: Integer
     earlier_steps: Integer
-    lost: Integer
-    """A species that returned late, or -1."""
+
+    @property
+    def is_pilot(self) -> Flag:
+        return self.inquiry.is_open
 
 
 class _Pass(NamedTuple):
@@ -66,7 +68,7 @@ def march(stepper: Stepper, floors: Floors | None = None) -> tuple[Carried[Answe
     def run(plan: _Plan) -> _Pass:
         rtol = controller.tolerances.rtol
         rtol = jnp.where(plan.is_pilot, jnp.maximum(PILOT_RTOL, rtol), rtol)
-        tolerances = Surveying(rtol, None, plan.floors, plan.is_pilot, plan.number == 0)
+        tolerances = Surveying(rtol, None, plan.floors, plan.is_pilot, plan.inquiry.watch)
         answer, report, last = one_pass(
             stepper, dataclasses.replace(controller, tolerances=tolerances)
         )
@@ -78,11 +80,11 @@ def march(stepper: Stepper, floors: Floors | None = None) -> tuple[Carried[Answe
         done = run(carry[0])
         return _next_plan(stepper, controller, carry[0], done), done
 
-    first = _first_plan(stepper.job.ivp.first_state())
+    first = _first_plan(stepper.job.ivp)
     start = first, zeros_like(run.eval_shape(first))
     plan, (answer, report, *_) = jax.lax.while_loop(lambda carry: carry[0].needed, again, start)
-    lost = Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, plan.lost)
-    is_lost = (plan.lost >= 0) & report.outcome.success
+    lost = Outcome(jnp.int32(Status.UNDERFLOW), report.outcome.t, plan.inquiry.lost)
+    is_lost = (plan.inquiry.lost >= 0) & report.outcome.success
 
     def erased(_: Integration, answer: Answer) -> Answer:
         return answer._replace(states=jnp.where(is_lost, jnp.nan, answer.states))
@@ -91,13 +93,14 @@ def march(stepper: Stepper, floors: Floors | None = None) -> tuple[Carried[Answe
     return stepper.apply(erased, answer), report._replace(outcome=outcome)
 
 
-def _first_plan(y: State) -> _Plan:
-    unknown, yes, zero = jnp.full_like(y, jnp.inf), jnp.ones((), bool), jnp.int32(0)
-    return _Plan(yes, yes, Floors(unknown, unknown, unknown[0]), unknown, zero, zero, zero - 1)
+def _first_plan(ivp: IVP) -> _Plan:
+    unknown, zero = jnp.full_like(ivp.first_state(), jnp.inf), jnp.int32(0)
+    floors = Floors(unknown, unknown, unknown[0])
+    return _Plan(jnp.ones((), bool), Inquiry.start(ivp.y0), floors, zero, zero)
 
 
 def _next_plan(stepper: Stepper, controller: Adaptive, plan: _Plan, done: _Pass) -> _Plan:
-    ivp, used, returns = stepper.job.ivp, plan.floors, done.survey.returns
+    ivp, used = stepper.job.ivp, plan.floors
     steps, free = done.report.accepted + done.report.rejected, ivp.equations.graph.free
     signed = np.full(len(done.end), ivp.equations.signed)
     signed[: len(ivp.y0)] = False if free is None else free
@@ -108,17 +111,15 @@ def _next_plan(stepper: Stepper, controller: Adaptive, plan: _Plan, done: _Pass)
     more_steps = (PILOT_RTOL / controller.tolerances.rtol) ** (1 / ivp.scheme.order)
     expected = more_steps * steps.astype(more_steps.dtype)
     patience = jnp.minimum(*(steps + times * expected for steps, times in PATIENCE))
-    is_late = ivp.species(returns.t > plan.due) & plan.is_pilot
+    solves, saw_all = plan.solves + ~plan.is_pilot, done.report.outcome.success & (ivp.rest is None)
     return _Plan(
-        needed=plan.is_pilot | (missed & (plan.number + 1 < MAX_PASSES)),
-        is_pilot=(plan.number == 0) & jnp.any(ivp.species(returns.due) < jnp.inf),
+        needed=plan.is_pilot | (missed & (solves < MAX_SOLVES)),
+        inquiry=plan.inquiry.after(done.survey.returns, saw_all),
         floors=Floors(
             jnp.minimum(early, used.early),
             jnp.minimum(late, used.late),
             jnp.where(plan.is_pilot, patience, used.max_steps),
         ),
-        due=jnp.where(returns.debt < jnp.inf, returns.due, jnp.inf),
-        number=plan.number + 1,
+        solves=solves,
         earlier_steps=plan.earlier_steps + steps,
-        lost=jnp.where(is_late.any(), first_of(is_late), plan.lost),
     )

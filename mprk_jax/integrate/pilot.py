@@ -7,11 +7,12 @@ The solve itself keeps the same survey of growth, in case the pilot missed somet
 import jax.numpy as jnp
 
 from mprk_jax.core.arrays import if_needed, resolution
-from mprk_jax.core.types import Flag, Scalar, Species, State
-from mprk_jax.integrate.control import Attempt, ErrorScale
+from mprk_jax.core.types import Flag, Scalar, State
+from mprk_jax.integrate.control import Attempt, Cutoff, ErrorScale
 from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.integrate.returns import Depths, Watch
 from mprk_jax.integrate.scales import OwnScales
-from mprk_jax.integrate.survey import Depths, Survey
+from mprk_jax.integrate.survey import Survey
 from mprk_jax.integrate.tolerances import SHORTEST, Seen, error_ratios
 
 PILOT_RTOL = 3e-2
@@ -23,20 +24,21 @@ LEAP = 1e6
 """A species that grows by more than this in a step came from almost nothing. Its error passes."""
 
 GROWING = 0.5, 8.0
-"""Unless its slope would change it by between these parts of itself: that is growth gone wrong."""
+"""Unless its slope would change it by between these parts of itself: that is growth gone wrong.
+So is a leap from nothing that is beyond the larger of them times what it is fed."""
 
 MAX_MISSES = 30
 """A species that misses this many steps more than it passes is noise, and is not followed."""
 
 
 class Surveying(OwnScales):
-    """Tolerances that keep a survey. If the pilot `holds`, no species that has lived dies out."""
+    """Tolerances that keep a survey."""
 
     is_pilot: Flag
-    holds: Flag
+    watch: Watch
 
     def start(self, ivp: IVP, point: Point) -> Seen:
-        return super().start(ivp, point)._replace(survey=Survey.start(point.y))
+        return super().start(ivp, point)._replace(survey=Survey.start(ivp, point.y))
 
     def ratio(
         self, ivp: IVP, attempt: Attempt, seen: Seen, scale: ErrorScale, carried: Scalar
@@ -50,7 +52,9 @@ class Surveying(OwnScales):
             own = self._own_ratios(ivp, attempt, depths)
             worst = jnp.where(survey.misses > MAX_MISSES, 0, own).max()
             misses = jnp.where(own > 1, survey.misses + 1, jnp.maximum(survey.misses - 1, 0))
-            noted = survey.with_returns(ivp, attempt, depths)._replace(misses=misses)
+            noted = survey.with_returns(ivp, attempt, self.watch, depths)._replace(misses=misses)
+            excess = noted.returns.excess(ivp, attempt, self.watch)
+            worst = jnp.maximum(worst, excess**ivp.scheme.order)
             return jnp.minimum(worst, _most_for_traces(ivp, attempt)), noted
 
         other, survey = if_needed(self.is_pilot, as_pilot, (carried, survey))
@@ -60,15 +64,23 @@ class Surveying(OwnScales):
     def _own_ratios(self, ivp: IVP, attempt: Attempt, depths: Depths) -> State:
         """Each error on the scale of its own entry, with next to no floor."""
         old, new = abs(attempt.point.y), abs(attempt.y)
-        change = attempt.dt * abs(ivp.slope(attempt.point))
-        grows = (change > GROWING[0] * old) & (change < GROWING[1] * old)
-        ratios = error_ratios(attempt, jnp.maximum(old, new) + depths.followed) / self.rtol
-        return jnp.where((old > new / LEAP) | grows, ratios, 0)
+        change, was_low = attempt.dt * ivp.slope(attempt.point), depths.is_held(old)
+        grows = (abs(change) > GROWING[0] * old) & (abs(change) < GROWING[1] * old)
+        outruns_feed = was_low & (change > depths.followed) & (new > GROWING[1] * change)
+        # A held species that turns from falling to rising must not be stepped over.
+        turns = was_low & (old > 0) & (change < 0) & ~depths.is_held(new)
+        floors = jnp.where(turns, depths.held, depths.followed)
+        ratios = error_ratios(attempt, jnp.maximum(old, new) + floors) / self.rtol
+        return jnp.where((old > new / LEAP) | grows | outruns_feed | turns, ratios, 0)
 
-    def lowest(self, ivp: IVP, seen: Seen) -> Species:
-        peak = ivp.species(seen.peak)
-        levels = jnp.where(self.holds & (peak > 0), Depths.below(peak.max()).held, -jnp.inf)
-        return ivp.equations.graph.except_free(levels, jnp.full_like(levels, -jnp.inf))
+    def cutoff(self, ivp: IVP, t: Scalar, seen: Seen) -> Cutoff:
+        """A holding pilot lets no species that has lived die out. A checking one helps it to."""
+        peak, holds = ivp.species(seen.peak), self.watch.holds
+        depths, never = Depths.below(peak.max()), jnp.full_like(peak, -jnp.inf)
+        held = jnp.where((t >= self.watch.since) & (peak > 0), depths.held, never)
+        below = jnp.where(self.is_pilot, jnp.where(holds, held, depths.trusted), never)
+        to = jnp.where(holds, below, 0)
+        return Cutoff(ivp.equations.graph.except_free(below, never), to)
 
 
 def _most_for_traces(ivp: IVP, attempt: Attempt) -> Scalar:

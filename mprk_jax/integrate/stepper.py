@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.types import Integer, PyTree, Scalar, Species, State, Times
-from mprk_jax.integrate.control import AbstractController, ErrorScale
+from mprk_jax.core.types import Integer, PyTree, Scalar, State, Times
+from mprk_jax.integrate.control import AbstractController, Cutoff, ErrorScale
 from mprk_jax.integrate.firing import Crossing
 from mprk_jax.integrate.ivp import IVP, Point, Span
 
@@ -61,7 +61,7 @@ class Arrival(NamedTuple):
     """What the loop decided about the end of a step."""
 
     crossing: Crossing | None
-    lowest: Species | None
+    cutoff: Cutoff | None
 
 
 def take_step(aim: Array, job: Integration, point: Point) -> Step:
@@ -73,11 +73,11 @@ def take_step(aim: Array, job: Integration, point: Point) -> Step:
 
 def arrive(arrival: Arrival, job: Integration, point: Point, step: Step) -> Point:
     end = job.ivp.arrive(point, step.span, step.y, arrival.crossing)._replace(memory=step.memory)
-    if arrival.lowest is None:
+    if arrival.cutoff is None:
         return end
     y = job.ivp.species(end.y)
-    raised = jnp.where(y < arrival.lowest, arrival.lowest, y)
-    return end._replace(y=job.ivp.equations.graph.with_species(end.y, raised))
+    y = jnp.where(y < arrival.cutoff.below, arrival.cutoff.to, y)
+    return end._replace(y=job.ivp.equations.graph.with_species(end.y, y))
 
 
 def no_step(job: Integration, point: Point) -> Step:

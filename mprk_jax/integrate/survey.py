@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from mprk_jax.core.arrays import by_precision
-from mprk_jax.core.types import Scalar, State
+from mprk_jax.core.types import State
 from mprk_jax.integrate.control import Attempt
 from mprk_jax.integrate.ivp import IVP
+from mprk_jax.integrate.returns import Depths, Returns, Watch
 from mprk_jax.integrate.scales import FLOOR
-from mprk_jax.integrate.tolerances import least_error
 
 AMPLIFIED = 3.0
 """The e-folds of growth that feeds on itself, from which the level of its seed matters."""
@@ -33,16 +32,7 @@ MAX_LEAP = 1e9
 """It bounds the factor of one step, so that an empty species has a finite logarithm."""
 
 MARGIN = 10.0
-"""A floor lies this far below a seed, and a seed counts if it lies this far above `followed`."""
-
-LATE = 2.0
-"""In e-folds: a return is late if it comes this much after that of a species that was held."""
-
-HELD = 1.01
-"""A species within this factor of the level at which it is held has only left it by rounding."""
-
-HOPELESS = 30.0
-"""A debt cannot be made up if it is this many times the growth that the time left allows."""
+"""A floor lies this far below a seed."""
 
 EARLY = 1e-3
 """A species on its first way up, or one that may cross zero, has its floor at this of its peak."""
@@ -50,25 +40,6 @@ EARLY = 1e-3
 FINAL, DEEPEST, GONE = 100.0, 1e-12, 1e-15
 """The floor is at most `FINAL` times the final value, so that this has digits too. But it is at
 least `DEEPEST` of the peak, and a final value below `GONE` of the peak is taken for zero."""
-
-
-class Depths(NamedTuple):
-    """Levels just above the stand-in for zero, from the lowest."""
-
-    held: Scalar
-    """The first pilot lets no species fall below this, to see whether it would ever return."""
-    followed: Scalar
-    """A pilot follows each species down to this."""
-    doubtful: Scalar
-    """Growth from below this may be owed to the holding."""
-    safe: Scalar
-    """A species that passes this has returned."""
-
-    @staticmethod
-    def below(top: Scalar) -> "Depths":
-        factors = by_precision(top, (1e4, 1e8, 1e20, 1e40), (1e1, 1e4, 1e7, 1e10))
-        least = least_error(top[None])
-        return Depths(*(factor * least for factor in factors))
 
 
 class Growth(NamedTuple):
@@ -95,20 +66,10 @@ class Growth(NamedTuple):
         gain = self.gain + jnp.where(quickens, jnp.minimum(e_folds, MAX_GAIN), 0)
         fed = (gain < AMPLIFIED) & (new > FED * seed)
         gain = jnp.where(fed | ((new < UNDONE * seed) & (e_folds < 0)), 0, gain)
-        counts = (gain >= AMPLIFIED) & (seed >= MARGIN * depths.followed)
+        counts = (gain >= AMPLIFIED) & (seed >= depths.trusted)
         return Growth(
             pace, gain, seed, jnp.where(counts, jnp.minimum(self.lowest, seed), self.lowest)
         )
-
-
-class Returns(NamedTuple):
-    """Each species' last return from the depths."""
-
-    t: State
-    due: State
-    """If it was amplified from a doubtful seed, the time after which a return would be late."""
-    debt: State
-    """The e-folds that it would have fallen further, unheld. Infinite if they are `HOPELESS`."""
 
 
 class Survey(NamedTuple):
@@ -118,30 +79,22 @@ class Survey(NamedTuple):
     """How often of late a pilot could not follow each species."""
 
     @staticmethod
-    def start(y: State) -> "Survey":
+    def start(ivp: IVP, y: State) -> "Survey":
         zeros, never = jnp.zeros_like(y), jnp.full_like(y, jnp.inf)
-        return Survey(Growth(zeros, zeros, abs(y), never), Returns(never, never, zeros), zeros)
+        return Survey(Growth(zeros, zeros, abs(y), never), Returns.start(ivp.species(y)), zeros)
 
     def after(self, ivp: IVP, attempt: Attempt, depths: Depths) -> "Survey":
         old, new, dt = abs(attempt.point.y), abs(attempt.y), attempt.dt
-        e_folds = jnp.log(jnp.clip(new / jnp.maximum(old, depths.held), 1 / MAX_LEAP, MAX_LEAP))
+        e_folds = _e_folds(attempt, depths)
         age = attempt.point.t - ivp.window(attempt.point)[0] + dt / 2
         pace = e_folds * (jnp.sqrt(age) / jnp.where(dt > 0, dt, 1))
         return self._replace(growth=self.growth.after(old, new, e_folds, pace, depths))
 
-    def with_returns(self, ivp: IVP, attempt: Attempt, depths: Depths) -> "Survey":
+    def with_returns(self, ivp: IVP, attempt: Attempt, watch: Watch, depths: Depths) -> "Survey":
         """Note the returns in a step that `after` has seen."""
-        old, new, t, dt = abs(attempt.point.y), abs(attempt.y), attempt.point.t, attempt.dt
-        e_folds = jnp.log(jnp.clip(new / jnp.maximum(old, depths.held), 1 / MAX_LEAP, MAX_LEAP))
-        returns, back = self.returns, (old < depths.safe) & (new >= depths.safe)
-        doubted = self.growth.amplified & (self.growth.seed < depths.doubtful)
-        due = jnp.where(back & doubted, t + dt * (1 + LATE / e_folds), returns.due)
-
-        fall = dt * jnp.maximum(-ivp.slope(attempt.point), 0) / depths.held
-        debt = returns.debt + jnp.where(old <= HELD * depths.held, fall, 0)
-        hopeless = doubted & (debt * dt > HOPELESS * e_folds * (ivp.stops[-1] - t))
-        debt = jnp.where(back & (debt < jnp.inf), jnp.where(hopeless, jnp.inf, 0), debt)
-        return self._replace(returns=Returns(jnp.where(back, t, returns.t), due, debt))
+        is_doubtful = self.growth.amplified & (self.growth.seed < depths.doubtful)
+        growth = ivp.species(_e_folds(attempt, depths)), ivp.species(is_doubtful)
+        return self._replace(returns=self.returns.after(ivp, attempt, watch, depths, growth))
 
     def floors(
         self, peak: State, end: State, signed: Bool[Array, " entries"]
@@ -156,3 +109,8 @@ class Survey(NamedTuple):
             jnp.where(peak > 0, jnp.minimum(x, below_seed), jnp.inf) for x in (EARLY * peak, late)
         )
         return early, late
+
+
+def _e_folds(attempt: Attempt, depths: Depths) -> State:
+    factor = abs(attempt.y) / jnp.maximum(abs(attempt.point.y), depths.held)
+    return jnp.log(jnp.clip(factor, 1 / MAX_LEAP, MAX_LEAP))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import resolution
 from mprk_jax.core.types import Flag, Integer, Scalar, Species, State
-from mprk_jax.integrate.control import Attempt, ErrorScale
+from mprk_jax.integrate.control import Attempt, Cutoff, ErrorScale
 from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.systems.patankar import floor_for, trace_of
 
@@ -64,7 +64,7 @@ class Tolerances(eqx.Module):
         peak = jnp.maximum(jnp.maximum(seen.peak, abs(attempt.point.y)), abs(attempt.y))
         return jnp.maximum(ratio, carried), Seen(seen.steps + 1, peak)
 
-    def lowest(self, ivp: IVP, seen: Seen) -> Species | None:
+    def cutoff(self, ivp: IVP, t: Scalar, seen: Seen) -> Cutoff | None:
         return None
 
 
