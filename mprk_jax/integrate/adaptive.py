@@ -117,8 +117,8 @@ class Adaptive(AbstractController[Memory]):
         cut_short = (factor == MAX_FACTOR) & (attempt.dt < memory.dt)
         return jnp.where(cut_short, jnp.maximum(dt, memory.dt), dt)
 
-    def cutoff(self, ivp: IVP, t: Scalar, memory: Memory) -> Cutoff | None:
-        return self.tolerances.cutoff(ivp, t, memory.seen)
+    def cutoff(self, ivp: IVP, point: Point, t: Scalar, memory: Memory) -> Cutoff | None:
+        return self.tolerances.cutoff(ivp, point, t, memory.seen)
 
     def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
         dt = jnp.minimum(memory.dt, longest)

@@ -73,8 +73,8 @@ class AbstractController(eqx.Module, Generic[Memory]):
     ) -> Verdict[Memory]:
         """`carried` is the error ratio of the sensitivities, if there are any."""
 
-    def cutoff(self, ivp: IVP, t: Scalar, memory: Memory) -> Cutoff | None:
-        """What becomes of low species after a step that ends at `t`. Only a pilot alters them."""
+    def cutoff(self, ivp: IVP, point: Point, t: Scalar, memory: Memory) -> Cutoff | None:
+        """What becomes of low species after a step from `point` to `t`. Only a pilot alters them."""
         return None
 
     @abc.abstractmethod

@@ -99,7 +99,7 @@ def turn(
     (accept, memory, status), noticed = _judge(stepper, controller, old, carried_step)
 
     crossing = find_crossing(ivp, point, step.span, step.y, accept) if ivp.has_conditions else None
-    arrival = Arrival(crossing, controller.cutoff(ivp, step.span.end, memory))
+    arrival = Arrival(crossing, controller.cutoff(ivp, point, step.span.end, memory))
     carried_end = stepper.apply(functools.partial(arrive, arrival), old.point, carried_step)
     end, entry, longest = stepper.value(carried_end), old.entry, jnp.full_like(point.t, jnp.inf)
     if crossing is not None and noticed.streak is not None:

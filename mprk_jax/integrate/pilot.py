@@ -24,8 +24,7 @@ LEAP = 1e6
 """A species that grows by more than this in a step came from almost nothing. Its error passes."""
 
 GROWING = 0.5, 8.0
-"""Unless its slope would change it by between these parts of itself: that is growth gone wrong.
-So is a leap from nothing that is beyond the larger of them times what it is fed."""
+"""Unless its slope would change it by between these parts of itself: that is growth gone wrong."""
 
 MAX_MISSES = 30
 """A species that misses this many steps more than it passes is noise, and is not followed."""
@@ -64,21 +63,24 @@ class Surveying(OwnScales):
     def _own_ratios(self, ivp: IVP, attempt: Attempt, depths: Depths) -> State:
         """Each error on the scale of its own entry, with next to no floor."""
         old, new = abs(attempt.point.y), abs(attempt.y)
-        change, was_low = attempt.dt * ivp.slope(attempt.point), depths.is_held(old)
+        change = attempt.dt * ivp.slope(attempt.point)
         grows = (abs(change) > GROWING[0] * old) & (abs(change) < GROWING[1] * old)
-        outruns_feed = was_low & (change > depths.followed) & (new > GROWING[1] * change)
         # A held species that turns from falling to rising must not be stepped over.
-        turns = was_low & (old > 0) & (change < 0) & ~depths.is_held(new)
+        turns = (old > 0) & depths.is_held(old) & (change < 0) & ~depths.is_held(new)
         floors = jnp.where(turns, depths.held, depths.followed)
         ratios = error_ratios(attempt, jnp.maximum(old, new) + floors) / self.rtol
-        return jnp.where((old > new / LEAP) | grows | outruns_feed | turns, ratios, 0)
+        return jnp.where((old > new / LEAP) | grows | turns, ratios, 0)
 
-    def cutoff(self, ivp: IVP, t: Scalar, seen: Seen) -> Cutoff:
+    def cutoff(self, ivp: IVP, point: Point, t: Scalar, seen: Seen) -> Cutoff:
         """A holding pilot lets no species that has lived die out. A checking one helps it to."""
         peak, holds = ivp.species(seen.peak), self.watch.holds
         depths, never = Depths.below(peak.max()), jnp.full_like(peak, -jnp.inf)
         held = jnp.where((t >= self.watch.since) & (peak > 0), depths.held, never)
-        below = jnp.where(self.is_pilot, jnp.where(holds, held, depths.trusted), never)
+        # One that is only being filled is let be: to empty it again and again would stall the pilot.
+        assert seen.survey is not None
+        is_unfed = (ivp.slope(point) < 0) | seen.survey.growth.amplified
+        emptied = jnp.where(ivp.species(is_unfed), depths.trusted, never)
+        below = jnp.where(self.is_pilot, jnp.where(holds, held, emptied), never)
         to = jnp.where(holds, below, 0)
         return Cutoff(ivp.equations.graph.except_free(below, never), to)
 

@@ -41,10 +41,12 @@ class Depths(NamedTuple):
 
     held: Scalar
     """A holding pilot lets no species fall below this, to see whether it would ever return."""
+    counted: Scalar
+    """A seed from here up lowers a floor. From further down, growth shows before `trusted`."""
     followed: Scalar
     """A pilot follows each species down to this."""
     trusted: Scalar
-    """A seed counts from here up. A checking pilot empties any species below it."""
+    """A checking pilot empties a species that falls, or is amplified, below this."""
     doubtful: Scalar
     """Growth from below this may be owed to the holding."""
     safe: Scalar
@@ -52,7 +54,9 @@ class Depths(NamedTuple):
 
     @staticmethod
     def below(top: Scalar) -> "Depths":
-        factors = by_precision(top, (1e4, 1e8, 1e9, 1e20, 1e40), (1e1, 1e4, 1e5, 1e7, 1e10))
+        factors = by_precision(
+            top, (1e4, 1e7, 1e8, 1e9, 1e20, 1e40), (1e1, 1e3, 1e4, 1e5, 1e7, 1e10)
+        )
         least = least_error(top[None])
         return Depths(*(factor * least for factor in factors))
 

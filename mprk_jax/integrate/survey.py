@@ -66,7 +66,7 @@ class Growth(NamedTuple):
         gain = self.gain + jnp.where(quickens, jnp.minimum(e_folds, MAX_GAIN), 0)
         fed = (gain < AMPLIFIED) & (new > FED * seed)
         gain = jnp.where(fed | ((new < UNDONE * seed) & (e_folds < 0)), 0, gain)
-        counts = (gain >= AMPLIFIED) & (seed >= depths.trusted)
+        counts = (gain >= AMPLIFIED) & (seed >= depths.counted)
         return Growth(
             pace, gain, seed, jnp.where(counts, jnp.minimum(self.lowest, seed), self.lowest)
         )

@@ -64,7 +64,7 @@ class Tolerances(eqx.Module):
         peak = jnp.maximum(jnp.maximum(seen.peak, abs(attempt.point.y)), abs(attempt.y))
         return jnp.maximum(ratio, carried), Seen(seen.steps + 1, peak)
 
-    def cutoff(self, ivp: IVP, t: Scalar, seen: Seen) -> Cutoff | None:
+    def cutoff(self, ivp: IVP, point: Point, t: Scalar, seen: Seen) -> Cutoff | None:
         return None
 
 

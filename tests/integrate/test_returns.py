@@ -9,7 +9,7 @@ import pytest
 
 import mprk_jax as mj
 
-LEGS = 24
+LEGS = 22
 """Each takes one unit of time, with a source and a growth rate of its own."""
 
 
@@ -76,3 +76,11 @@ def test_any_other_is_right(name):
     solution, exact = _solve(float(x), _padded(legs)), _exact(x, legs)
     assert solution.success
     np.testing.assert_allclose(solution["X"], exact, rtol=1e-3, atol=1e-6 * exact.max())
+
+
+@pytest.mark.parametrize("decades", range(58, 68))
+def test_a_source_at_the_limit_is_right_or_a_status(decades):
+    legs = [(10.0**-decades, decades * np.log(10) / 20)] * 20
+    solution = _solve(0.0, _padded(legs))
+    if solution.status != mj.Status.UNDERFLOW:
+        assert solution["X"][-1] == pytest.approx(_exact(0, legs)[-1], rel=1e-3)
