@@ -74,7 +74,7 @@ class AbstractController(eqx.Module, Generic[Memory]):
         """`carried` is the error ratio of the sensitivities, if there are any."""
 
     def cutoff(self, ivp: IVP, point: Point, t: Scalar, memory: Memory) -> Cutoff | None:
-        """What becomes of low species after a step from `point` to `t`. Only a pilot alters them."""
+        """What becomes of low species in a step from `point` to `t`. Only a pilot has one."""
         return None
 
     @abc.abstractmethod

@@ -76,7 +76,7 @@ class Surveying(OwnScales):
         peak, holds = ivp.species(seen.peak), self.watch.holds
         depths, never = Depths.below(peak.max()), jnp.full_like(peak, -jnp.inf)
         held = jnp.where((t >= self.watch.since) & (peak > 0), depths.held, never)
-        # One that is only being filled is let be: to empty it again and again would stall the pilot.
+        # To empty one that is only being filled, again and again, would stall the pilot.
         assert seen.survey is not None
         is_unfed = (ivp.slope(point) < 0) | seen.survey.growth.amplified
         emptied = jnp.where(ivp.species(is_unfed), depths.trusted, never)
