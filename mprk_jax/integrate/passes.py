@@ -111,7 +111,8 @@ def _next_plan(stepper: Stepper, controller: Adaptive, plan: _Plan, done: _Pass)
     more_steps = (PILOT_RTOL / controller.tolerances.rtol) ** (1 / ivp.scheme.order)
     expected = more_steps * steps.astype(more_steps.dtype)
     patience = jnp.minimum(*(steps + times * expected for steps, times in PATIENCE))
-    solves, saw_all = plan.solves + ~plan.is_pilot, done.report.outcome.success & (ivp.rest is None)
+    solves = jnp.where(plan.is_pilot, plan.solves, plan.solves + 1)
+    saw_all = done.report.outcome.success & (ivp.rest is None)
     return _Plan(
         needed=plan.is_pilot | (missed & (solves < MAX_SOLVES)),
         inquiry=plan.inquiry.after(done.survey.returns, saw_all),
