@@ -72,8 +72,16 @@ class Watch(NamedTuple):
     wants_last: Flag
 
 
+class Rise(NamedTuple):
+    """How each species grew in one step."""
+
+    e_folds: Species
+    is_doubtful: Bool[Array, " n"]
+    """It is amplified from a seed in the depths."""
+
+
 class Returns(NamedTuple):
-    """What a pilot saw of that return."""
+    """What a pilot saw of the return that it watches for."""
 
     t: Species
     """If it holds, when a doubtful return is due. If not, when the species was there, or -inf if it
@@ -90,38 +98,38 @@ class Returns(NamedTuple):
         return Returns(jnp.full_like(y, jnp.inf), zeros, zeros, jnp.zeros((), y.dtype))
 
     def after(
-        self,
-        ivp: IVP,
-        attempt: Attempt,
-        watch: Watch,
-        depths: Depths,
-        growth: tuple[Species, Bool[Array, " n"]],
+        self, ivp: IVP, attempt: Attempt, watch: Watch, depths: Depths, rise: Rise
     ) -> "Returns":
-        """`growth` is the e-folds of this step, and which species are amplified from the depths."""
-        (gain, is_doubtful), t, dt = growth, attempt.point.t, attempt.dt
-        old, new = abs(ivp.species(attempt.point.y)), abs(ivp.species(attempt.y))
-        slope = ivp.species(ivp.slope(attempt.point))
-        e_folds = self.e_folds + self.rate * (t - self.updated)
-
-        is_back = (old < depths.safe) & (new >= depths.safe)
-        due = jnp.minimum(t + dt * (1 + LATE / gain), ivp.stops[-1])
-        holding = (
-            jnp.where(is_back & is_doubtful & (t >= watch.since), due, self.t),
-            jnp.where((is_back & ~is_doubtful) | watch.wants_last, 0, e_folds),
-            jnp.where(depths.is_held(old), jnp.maximum(-slope, 0) / depths.held, 0),
-        )
-
-        there = jnp.where(is_doubtful & (t > watch.since), -jnp.inf, t)
-        size = jnp.maximum(old, floor_for(old))
-        is_fed = (dt * slope > trace_of(size)) & (new >= depths.trusted)
-        checking = (
-            jnp.where(jnp.maximum(old, new) >= depths.safe, there, jnp.inf),
-            e_folds,
-            jnp.where(is_fed | (attempt.t < watch.since), 0, jnp.maximum(slope, 0) / size),
-        )
+        t = attempt.point.t
+        summed = self._replace(e_folds=self.e_folds + self.rate * (t - self.updated))
+        holding = summed._holding(ivp, attempt, watch, depths, rise)
+        checking = summed._checking(ivp, attempt, watch, depths, rise)
         is_open = (self.t == jnp.inf) | (t <= watch.since) | watch.wants_last
-        when, e_folds, rate = select(is_open, select(watch.holds, holding, checking), self[:3])
-        return Returns(when, e_folds, rate, t)
+        return select(is_open, select(watch.holds, holding, checking), self)._replace(updated=t)
+
+    def _holding(
+        self, ivp: IVP, attempt: Attempt, watch: Watch, depths: Depths, rise: Rise
+    ) -> "Returns":
+        old, new, slope = _ends_and_slope(ivp, attempt)
+        t, is_back = attempt.point.t, (old < depths.safe) & (new >= depths.safe)
+        due = jnp.minimum(t + attempt.dt * (1 + LATE / rise.e_folds), ivp.stops[-1])
+        return self._replace(
+            t=jnp.where(is_back & rise.is_doubtful & (t >= watch.since), due, self.t),
+            e_folds=jnp.where((is_back & ~rise.is_doubtful) | watch.wants_last, 0, self.e_folds),
+            rate=jnp.where(depths.is_held(old), jnp.maximum(-slope, 0) / depths.held, 0),
+        )
+
+    def _checking(
+        self, ivp: IVP, attempt: Attempt, watch: Watch, depths: Depths, rise: Rise
+    ) -> "Returns":
+        old, new, slope = _ends_and_slope(ivp, attempt)
+        t, size = attempt.point.t, jnp.maximum(old, floor_for(old))
+        there = jnp.where(rise.is_doubtful & (t > watch.since), -jnp.inf, t)
+        is_fed = (attempt.dt * slope > trace_of(size)) & (new >= depths.trusted)
+        return self._replace(
+            t=jnp.where(jnp.maximum(old, new) >= depths.safe, there, jnp.inf),
+            rate=jnp.where(is_fed | (attempt.t < watch.since), 0, jnp.maximum(slope, 0) / size),
+        )
 
     def excess(self, ivp: IVP, attempt: Attempt, watch: Watch) -> Scalar:
         """The step's size over the longest that can sum the growth of a species that is late."""
@@ -130,6 +138,11 @@ class Returns(NamedTuple):
             ivp.stops[-1] - watch.since
         )
         return SAMPLES * jnp.where(is_late, part, 0).max()
+
+
+def _ends_and_slope(ivp: IVP, attempt: Attempt) -> tuple[Species, Species, Species]:
+    old, new = abs(ivp.species(attempt.point.y)), abs(ivp.species(attempt.y))
+    return old, new, ivp.species(ivp.slope(attempt.point))
 
 
 class Inquiry(NamedTuple):

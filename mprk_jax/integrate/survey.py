@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from mprk_jax.core.types import State
 from mprk_jax.integrate.control import Attempt
 from mprk_jax.integrate.ivp import IVP
-from mprk_jax.integrate.returns import Depths, Returns, Watch
+from mprk_jax.integrate.returns import Depths, Returns, Rise, Watch
 from mprk_jax.integrate.scales import FLOOR
 
 AMPLIFIED = 3.0
@@ -93,8 +93,8 @@ class Survey(NamedTuple):
     def with_returns(self, ivp: IVP, attempt: Attempt, watch: Watch, depths: Depths) -> "Survey":
         """Note the returns in a step that `after` has seen."""
         is_doubtful = self.growth.amplified & (self.growth.seed < depths.doubtful)
-        growth = ivp.species(_e_folds(attempt, depths)), ivp.species(is_doubtful)
-        return self._replace(returns=self.returns.after(ivp, attempt, watch, depths, growth))
+        rise = Rise(ivp.species(_e_folds(attempt, depths)), ivp.species(is_doubtful))
+        return self._replace(returns=self.returns.after(ivp, attempt, watch, depths, rise))
 
     def floors(
         self, peak: State, end: State, signed: Bool[Array, " entries"]
