@@ -4,23 +4,21 @@ import math
 import numbers
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from mprk_jax.backends.choice import prefers_native
-from mprk_jax.backends.jaxprs import bind
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.arrays import is_concrete, own_copy
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import PyTree
 from mprk_jax.linalg.xla import WHOLE_LOOPS
-from mprk_jax.systems.program import Op, Program, Traced
-from mprk_jax.systems.reader import trace_whole
+from mprk_jax.tracing.program import Program
+from mprk_jax.tracing.reader import Whole
 
 NATIVE_CHUNK, NATIVE_BYTES = 2**14, 2**25
 """The native back end takes a few members at a time by itself. Chunks only bound the memory."""
@@ -57,7 +55,7 @@ def ensemble(
             each makes the same call with the same `inputs`, and gets the whole result.
         progress: whether to show a progress bar. It needs tqdm, and a call outside `jit`.
     """
-    inputs = jax.tree.map(lambda x: x if eqx.is_array(x) else np.asarray(x), inputs)
+    inputs = jax.tree.map(own_copy, inputs)
     count = _count_members(inputs)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"`chunk_size` must be a positive whole number, but is {chunk_size!r}.")
@@ -67,30 +65,11 @@ def ensemble(
     line = Mesh(devices, ("members",), axis_types=(AxisType.Auto,))
     if count == 0:
         return jax.vmap(fn)(inputs)
-    member = _Member.of(fn, inputs, line)
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    member = Whole.of(fn, like, axis_env=[("members", line.size)] if line.size > 1 else None)
     if not progress:
         return _run(member, inputs, line, chunk_size)
     return _run_with_progress(member, inputs, line, chunk_size, count)
-
-
-class _Member(eqx.Module):
-    """A function as it is now. Its numbers are leaves, and its formula is static."""
-
-    function: Traced
-    results: PyTreeDef = eqx.field(static=True)
-
-    @staticmethod
-    def of(fn: Callable[[PyTree], PyTree], inputs: PyTree, mesh: Mesh) -> "_Member":
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-        axes = [("members", mesh.size)] if mesh.size > 1 else None
-        function, kinds = trace_whole(fn, like, axis_env=axes)
-        return _Member(function, jax.tree.structure(kinds))
-
-    def __call__(self, row: PyTree) -> PyTree:
-        def as_traced(_: int, op: Op, operands: list[Array]) -> list[Array]:
-            return bind(op.primitive, op.params, operands)
-
-        return self.results.unflatten(self.function.run(jax.tree.leaves(row), as_traced))
 
 
 def _count_members(inputs: PyTree) -> int:
@@ -130,8 +109,8 @@ def _default_chunk(program: Program, device: jax.Device) -> int:
     return max(memory // (512 * max(member, 64)), 1)
 
 
-@eqx.filter_jit
-def _run(member: _Member, inputs: PyTree, mesh: Mesh, chunk_size: int | None) -> PyTree:
+@compiled
+def _run(member: Whole, inputs: PyTree, mesh: Mesh, chunk_size: int | None) -> PyTree:
     count = _count_members(inputs)
     if chunk_size is None:
         chunk_size = _default_chunk(member.function.program, mesh.local_devices[0])
@@ -155,7 +134,7 @@ def _run(member: _Member, inputs: PyTree, mesh: Mesh, chunk_size: int | None) ->
     return results
 
 
-def _in_chunks(fn: _Member, inputs: PyTree, count: int, size: int) -> PyTree:
+def _in_chunks(fn: Whole, inputs: PyTree, count: int, size: int) -> PyTree:
     """Fill the results in place. The last chunk overlaps, so one program serves them all."""
     batch = jax.vmap(fn)
     if size == count:
@@ -173,7 +152,7 @@ def _in_chunks(fn: _Member, inputs: PyTree, count: int, size: int) -> PyTree:
 
 
 def _run_with_progress(
-    fn: _Member, inputs: PyTree, mesh: Mesh, chunk_size: int | None, count: int
+    fn: Whole, inputs: PyTree, mesh: Mesh, chunk_size: int | None, count: int
 ) -> PyTree:
     tqdm = import_extra("tqdm.auto", "progress").tqdm
     if not is_concrete(inputs):

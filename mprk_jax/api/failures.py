@@ -11,6 +11,7 @@ import numpy as np
 
 from mprk_jax.backends.native.runtime import watch_for_interrupts
 from mprk_jax.core.arrays import if_needed, is_concrete
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Integer, PyTree
 from mprk_jax.integrate.status import (
     AccuracyWarning,
@@ -95,7 +96,7 @@ def _callback(species: Names, outcome: Outcome, concerns: Concerns) -> PyTree:
     return np.ones((), np.float32)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled
 def _at_run_time(outcome: Outcome, concerns: Concerns, results: PyTree, species: Names) -> PyTree:
     one, kind = jnp.ones_like(outcome.t, jnp.float32, ()), jax.ShapeDtypeStruct((), jnp.float32)
     outcome, concerns = _worst(outcome, concerns)

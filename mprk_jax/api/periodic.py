@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import Request, solve_request
 from mprk_jax.core.arrays import select
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Species
 from mprk_jax.derivatives.calls import as_one_call
 from mprk_jax.derivatives.results import REACH
@@ -80,7 +81,7 @@ def _nudged(request: Request) -> Request:
     return eqx.tree_at(parameters, request, new) if new else request
 
 
-@eqx.filter_jit
+@compiled
 def periodic_rest(request: Request) -> tuple[Species, Outcome]:
     """The state, which is NaN if there is none."""
     shape, request = request.y0.shape, dataclasses.replace(request, y0=request.y0.ravel())

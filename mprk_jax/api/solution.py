@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from mprk_jax.api.failures import announce
 from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import Axes, DataFrame, PyTree
@@ -46,7 +47,7 @@ class Interpolant(eqx.Module):
     throw: bool = eqx.field(static=True)
 
 
-@jax.jit
+@compiled
 def _evaluate(interpolant: Interpolant, times: Float[Array, " times"]) -> Float[Array, "... n"]:
     job = interpolant.job
     if job.status.ndim:  # A batch of solutions, from `vmap`.

@@ -15,6 +15,7 @@ from mprk_jax.api.opinion import second_opinion
 from mprk_jax.api.options import Controller, GivenEvents
 from mprk_jax.api.solution import Fired, Interpolant, Solution, Stats
 from mprk_jax.core.arrays import first_of, select, snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.inputs import is_state, require
 from mprk_jax.core.types import Numbers, PyTree, Times
 from mprk_jax.derivatives.calls import as_one_call
@@ -143,7 +144,7 @@ class Request(eqx.Module):
         return Integration(ivp, self.controller, ts, status, self.limits, self.dense)
 
 
-@jax.jit
+@compiled
 def solve_request(request: Request) -> tuple[Solution, Concerns]:
     shape, labels, ts = request.y0.shape, request.labels, request.ts
     stops = stops_of(ts, request.breaks, request.doses)

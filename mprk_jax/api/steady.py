@@ -1,6 +1,5 @@
 """`steady_state`: the rest that a start runs into."""
 
-import functools
 from collections.abc import Collection, Mapping, Sequence
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from mprk_jax.api.failures import announce
 from mprk_jax.api.solution import AbstractResult
 from mprk_jax.api.solve import Request, checked_start
 from mprk_jax.core.arrays import by_precision, first_of, is_concrete
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.inputs import as_floats, is_state, require
 from mprk_jax.core.types import PyTree, Scalar, Species, Times
 from mprk_jax.derivatives.calls import as_one_call
@@ -130,7 +130,7 @@ def _one_period(
     return _from_start(start, period, given)
 
 
-@jax.jit
+@compiled
 def _from_start(start: Scalar, period: Scalar, doses: Doses | None) -> tuple[Times, Doses | None]:
     end = jnp.where(period > 0, period, jnp.nan)
     ts = start + end * np.linspace(0, 1, periodic.SAMPLES, dtype=start.dtype)
@@ -187,7 +187,7 @@ def _rest(
     return _run_to_rest((equations, events, y0, t, controller, mask), system.labels, limits)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@compiled
 def _run_to_rest(inputs: PyTree, labels: Labels, limits: StepLimits) -> tuple[Array, Outcome]:
     def run(inputs: PyTree) -> tuple[Array, Outcome]:
         equations, events, shaped, origin, controller, watched = inputs

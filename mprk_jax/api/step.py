@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mprk_jax.api.failures import warn_of_invariants
 from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete, snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.inputs import as_floats, is_amount, is_state, require
 from mprk_jax.core.types import Known, PyTree, Scalar
 from mprk_jax.derivatives.calls import differentiable
@@ -55,7 +56,7 @@ def _at(inputs: tuple[AbstractCurve, Shaped, Scalar]) -> Shaped:
     return jnp.where(_in_step(theta), value, jnp.nan).reshape(end.shape)
 
 
-@jax.jit
+@compiled
 def _dense(step: Step, theta: Float[Array, "*theta"]) -> PyTree:
     if step._curve.start.ndim > 1:
         return jax.vmap(_dense, (0, None))(step, theta)
@@ -96,7 +97,7 @@ def take_step(
     return Step(*jax.tree.map(layout.unflatten, (step.y, step.error)), step._curve, layout)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     scheme: AbstractScheme,
     equations: Equations,

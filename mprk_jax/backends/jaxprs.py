@@ -35,7 +35,8 @@ ELEMENTWISE = frozenset(
 )
 """Primitives that make each entry of their result from that entry of their operands."""
 
-CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "eval_jaxpr"))
+JITS = frozenset(("jit", "pjit"))
+CALLS = JITS | {"closed_call", "core_call", "remat2", "checkpoint", "eval_jaxpr"}
 """Primitives that only call another program."""
 
 

@@ -26,7 +26,7 @@ from mprk_jax.chemistry.description import (
 )
 from mprk_jax.chemistry.kpp_rates import Functions
 from mprk_jax.chemistry.rates import Arguments, Formulae, System, fluxes_of, stacked
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.arrays import is_concrete, take
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import Known, Numbers, PyTree
 from mprk_jax.formulae import expression as ex
@@ -190,7 +190,7 @@ class Mechanism:
         if factors.shape != (len(self.reactions),):
             wanted = f"one number for each of the {len(self.reactions)} reactions"
             raise ValueError(f"`{name}` must hold {wanted}, but has shape {factors.shape}.")
-        return dataclasses.replace(given, factors=factors[self._places])
+        return dataclasses.replace(given, factors=take(factors, self._places))
 
     def _inputs_of(self, roots: list[ex.Expression]) -> list[str]:
         meaning = {amount(k): x for k, x in self._description.fixed.items() if x is not None}

@@ -10,6 +10,7 @@ import numpy as np
 
 from mprk_jax.chemistry import fields
 from mprk_jax.chemistry.description import Description, Input, read_text
+from mprk_jax.core.arrays import own_copy
 from mprk_jax.core.types import Scalar
 from mprk_jax.files.documents import Entries
 
@@ -125,6 +126,6 @@ def _steps(column: dict[float, float]) -> Input:
         return float(values[0])
 
     def value(t: Scalar) -> Scalar:
-        return jnp.asarray(values)[jnp.sum(t >= times[1:])]
+        return own_copy(values)[jnp.sum(t >= times[1:])]
 
     return value

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Int, Shaped
 
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Tree
 
@@ -84,6 +84,17 @@ def divide(top: Array, bottom: Array) -> Array:
 def snap(mask: Array, cleaned: Array, value: Array) -> Array:
     """`value`, or where `mask` is set `cleaned`, which differs from it by next to nothing."""
     return jnp.where(mask, cleaned, value)
+
+
+def own_copy(value: ArrayLike) -> Array:
+    """`value` as a JAX array, which no later change to a NumPy array reaches. It compiles nothing.
+
+    JAX may share the memory of a NumPy array, and knows one that it has converted by identity.
+    """
+    if isinstance(value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value))
 
 
 def is_concrete(tree: PyTree) -> bool:

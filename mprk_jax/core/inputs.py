@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike
 
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.arrays import is_concrete, own_copy
 from mprk_jax.core.types import Either, Known
 
 ENABLE_X64 = (
@@ -29,7 +29,7 @@ def as_floats(
                 value = np.asarray(value)
                 if value.dtype.kind in "iub" or (value.dtype.kind == "f" and dtype is not None):
                     value = value.astype(float if dtype is None else dtype)
-                value = jax.device_put(value)  # Unlike `asarray`, it compiles nothing.
+                value = own_copy(value)
             array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be made of numbers, but is {given!r}.") from error

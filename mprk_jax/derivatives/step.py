@@ -2,11 +2,11 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from mprk_jax.core.arrays import snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import PyTree, Rates, Scalar, Species, State
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.derivatives.empty import advance_with_empty, unperturbed
@@ -45,7 +45,7 @@ class _Prediction(Patankar):
         return jnp.where(same, with_tangent(corrected, prediction), corrected)
 
 
-@eqx.filter_jit
+@compiled
 def smooth_advance(
     scheme: AbstractScheme,
     memory: PyTree,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from mprk_jax.backends.jaxprs import bind
 from mprk_jax.core.arrays import Tree, snap, zeros_like
 from mprk_jax.core.types import PyTree
-from mprk_jax.systems.program import Op, reverse_only
+from mprk_jax.tracing.program import Op, reverse_only
 
 
 @snap.defjvp

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import select
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Integer, PyTree
 from mprk_jax.fitting import escape, methods
 from mprk_jax.fitting.local import Local, survey
@@ -46,10 +46,10 @@ class State(NamedTuple):
     done: Flag
 
 
-@eqx.filter_jit
+@compiled
 def begin(
     objective: AbstractObjective,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: methods.Optax | None,
     values: Array,
     max_steps: int,
 ) -> State:
@@ -70,10 +70,10 @@ def begin(
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
 
 
-@eqx.filter_jit
+@compiled
 def descend(
     objective: AbstractObjective,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: methods.Optax | None,
     state: State,
     trials: Integer,
 ) -> State:

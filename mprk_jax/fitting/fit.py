@@ -14,10 +14,11 @@ import optax
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
-from mprk_jax.fitting.methods import MAX_JACOBIAN
+from mprk_jax.fitting.methods import MAX_JACOBIAN, Optax
 from mprk_jax.fitting.noise import NOISES
 from mprk_jax.fitting.objective import AbstractObjective
 from mprk_jax.fitting.profile import Optimum
@@ -97,14 +98,15 @@ def minimise(
         raise ValueError(f"`max_steps` must be a whole number from 0, but is {max_steps!r}.")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"`optimizer` must be one such as optax.adam(0.01), not {optimizer!r}.")
+    method = optimizer and Optax(optimizer, eqx.filter(objective.space.start, eqx.is_inexact_array))
 
     def run(values: Array, watch: Callable[[State], None] | None = None) -> Fit:
-        state = begin(objective, optimizer, values, max_steps)
-        return _report(objective, finish(objective, optimizer, state, watch))
+        state = begin(objective, method, values, max_steps)
+        return _report(objective, finish(objective, method, state, watch))
 
     # No trials: this compiles, and shows whether the model closes over anything traced.
-    state = begin(objective, optimizer, starts[0], max_steps)
-    if not is_concrete(state) or not is_concrete(descend(objective, optimizer, state, _NONE)):
+    state = begin(objective, method, starts[0], max_steps)
+    if not is_concrete(state) or not is_concrete(descend(objective, method, state, _NONE)):
         if progress or callback:
             raise ValueError("`progress` and `callback` need `fit` to be outside jit and vmap.")
         if len(starts) == 1:
@@ -150,7 +152,7 @@ def _run_all(
                 bar.update()
 
 
-@eqx.filter_jit
+@compiled
 def _report(objective: AbstractObjective, state: State) -> Fit:
     """The result of one start, with only the arrays of its parameters."""
     space, best, local, started = objective.space, state.best, state.local, state.steps >= 0

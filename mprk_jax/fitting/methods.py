@@ -15,6 +15,7 @@ from mprk_jax.core.types import Flag, Integer, PyTree, Scalar
 from mprk_jax.fitting.local import Local, svd
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
 from mprk_jax.fitting.space import Point
+from mprk_jax.tracing.fingerprint import Fingerprint, fingerprint
 
 MAX_JACOBIAN = 256
 """Up to this many parameters, the default is Gauss-Newton and there are standard errors."""
@@ -46,12 +47,10 @@ class AbstractMethod(eqx.Module):
         """The next trial, which the caller projects onto the bounds."""
 
 
-def choose(
-    optimizer: optax.GradientTransformation | None, count: int
-) -> tuple[AbstractMethod, bool]:
+def choose(optimizer: "Optax | None", count: int) -> tuple[AbstractMethod, bool]:
     """The method for `count` parameters, and whether its evaluations take the Jacobian."""
     if optimizer is not None:
-        return Optax(optimizer), count <= FEW
+        return optimizer, count <= FEW
     return (GaussNewton(), True) if count <= MAX_JACOBIAN else (LBFGS(), False)
 
 
@@ -188,6 +187,20 @@ class Optax(AbstractMethod):
     """Take the steps of an optax optimiser, halved until the loss is finite."""
 
     optimizer: optax.GradientTransformation
+    program: Fingerprint = eqx.field(static=True)
+    """What it does now. Its schedule may read a global."""
+
+    def __init__(self, optimizer: optax.GradientTransformation, params: PyTree) -> None:
+        def loss(params: PyTree) -> Scalar:
+            return ravel_pytree(params)[0].sum()
+
+        def first_step(params: PyTree) -> PyTree:
+            extras = {"value": loss(params), "grad": params, "value_fn": loss}
+            update = optax.with_extra_args_support(optimizer).update
+            return update(params, optimizer.init(params), params, **extras)
+
+        self.optimizer = optimizer
+        self.program = fingerprint(jax.make_jaxpr(first_step)(params))
 
     def begin(self, objective: AbstractObjective, point: Point) -> PyTree:
         past = self.optimizer.init(objective.space.unflatten(point))

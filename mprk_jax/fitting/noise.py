@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +12,15 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Bool, Float
 
 from mprk_jax.api.solution import Solution
+from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import require
 from mprk_jax.core.types import PyTree, Scalar
 from mprk_jax.fitting.labels import Labels, read
 from mprk_jax.fitting.objective import AbstractObjective, Terms
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space, as_arrays, flatten, spread
+from mprk_jax.integrate.status import never_throw
+from mprk_jax.tracing.reader import Whole
 
 Data = Float[Array, " data"]
 
@@ -31,7 +35,10 @@ class LeastSquares(AbstractObjective):
     """The sum of the squares of `(model(params) - observed) / sigma`."""
 
     space: Space
-    model: Callable[[PyTree], PyTree]
+    predict: Whole
+    """The model as it was when the fit began, from flat parameters to flat data."""
+    model: Unkeyed = eqx.field(static=True)
+    """The user's function, for plots and messages."""
     observed: PyTree
     labels: Labels
     sigma: Float[Array, " data"]
@@ -42,7 +49,7 @@ class LeastSquares(AbstractObjective):
     ):
         if not callable(model):
             raise TypeError(f"`model` must be a function of the parameters, but is {model!r}.")
-        self.model, self.space, self.has_sigma = model, space, sigma is not None
+        self.model, self.space, self.has_sigma = Unkeyed(model), space, sigma is not None
         with jax.ensure_compile_time_eval():
             observed, widths, self.labels = read(observed, 1.0 if sigma is None else sigma)
             self.observed = as_arrays("observed", observed)
@@ -53,6 +60,9 @@ class LeastSquares(AbstractObjective):
             require("observed", jnp.isnan(data).all(), np.logical_not, "not all missing")
             require("sigma", self.sigma, lambda x: x > 0, "positive")
             self._check(data, sigma)
+        with never_throw(True):
+            like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
+            self.predict = Whole.of(lambda values: self._predicted(space.params(values)), like)
 
     def _check(self, data: Data, sigma: PyTree) -> None:
         """Refuse data that this noise cannot give."""
@@ -75,15 +85,18 @@ class LeastSquares(AbstractObjective):
             raise ValueError(f"`model` returned shape {shapes}, but `observed` has {wanted}.")
         return predicted
 
+    def _predicted(self, params: PyTree) -> Data:
+        return flatten(self._matched(self.model.value(params)))
+
     def _pair(self, params: PyTree) -> tuple[Data, Data]:
-        return flatten(self._matched(self.model(params))), flatten(self.observed)
+        return self.predict(flatten(params)), flatten(self.observed)
 
     def terms(self, params: PyTree) -> Terms:
         predicted, data = self._pair(params)
         return jnp.where(self.present, predicted - data, 0) / self.sigma
 
     def explain(self, params: PyTree) -> None:
-        self.terms(params)
+        self._predicted(params)
 
     def loss(self, terms: Terms) -> Scalar:
         return terms @ terms
@@ -115,7 +128,7 @@ class LeastSquares(AbstractObjective):
         return sse, -misfit / 2 - constant.astype(terms.dtype)
 
     def curves(self, params: PyTree) -> list[Curve]:
-        outputs = self.model(params)
+        outputs = self.model.value(params)
         sigma = ravel_pytree(self.observed)[1](self.sigma)
         trees = self._matched(outputs), sigma
         curves = []
@@ -172,7 +185,7 @@ class LogNormal(LeastSquares):
         return (jnp.log(predicted) - jnp.log(data)) / self.sigma
 
     def explain(self, params: PyTree) -> None:
-        values = jnp.where(self.present, self._pair(params)[0], 1)
+        values = jnp.where(self.present, self._predicted(params), 1)
         require("model(params)", values, lambda x: ~(x <= 0), 'above 0 with noise="lognormal"')
 
     def scores(self, terms: Terms) -> tuple[Scalar, Scalar]:
@@ -211,7 +224,7 @@ class Poisson(LeastSquares):
         return jnp.where(self._is_possible(means), means, jnp.nan)
 
     def explain(self, params: PyTree) -> None:
-        means = jnp.where(self.present, self._pair(params)[0], 0)
+        means = jnp.where(self.present, self._predicted(params), 0)
         what = 'a mean from 0, and above 0 where something was counted, with noise="poisson"'
         require("model(params)", means, lambda _: np.asarray(self._is_possible(means)), what)
 

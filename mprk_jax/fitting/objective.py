@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from mprk_jax.core.types import Flag, PyTree, Scalar
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Point, Space
-from mprk_jax.integrate.status import never_throw
 
 Terms = Float[Array, " terms"]
 
@@ -77,8 +76,7 @@ class AbstractObjective(eqx.Module):
         """Run the model outside `jit`, so that it raises whatever is wrong at `params`."""
 
     def terms_at(self, point: Point) -> Terms:
-        with never_throw(True):
-            return self.terms(self.space.params(point)).astype(point.dtype)
+        return self.terms(self.space.params(self.space.values(point))).astype(point.dtype)
 
     def evaluate(self, point: Point, with_jacobian: bool) -> Evaluation:
         def twice(point: Point) -> tuple[Terms, Terms]:

@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-import optax
 
 from mprk_jax.backends.choice import backend, chosen_backend
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.optional import import_extra
 from mprk_jax.fitting.descent import State, descend
+from mprk_jax.fitting.methods import Optax
 from mprk_jax.fitting.objective import AbstractObjective
 
 UNLIMITED = np.iinfo(np.int32).max
@@ -33,7 +33,7 @@ class _Cancelled(Exception):
 
 def finish(
     objective: AbstractObjective,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optax | None,
     state: State,
     watch: Callable[[State], None] | None = None,
 ) -> State:

@@ -79,8 +79,8 @@ class Space(eqx.Module):
         """`flat` in the shape of the parameters, with `None` for what is not fitted."""
         return ravel_pytree(_floats(self.start))[1](flat)
 
-    def params(self, point: Point) -> PyTree:
-        return eqx.combine(self.unflatten(self.values(point)), self.start)
+    def params(self, values: Array) -> PyTree:
+        return eqx.combine(self.unflatten(values), self.start)
 
     def starts(self, starts: PyTree, key: Seed) -> Float[Array, "starts parameters"]:
         """The values to start from: those given, then random ones, or else `starts` itself."""

@@ -32,6 +32,7 @@ class Program:
     def __init__(self, roots: Iterable[Expression]) -> None:
         self.roots = [as_number(x) for x in roots]
         self._traced = jax.jit(functools.partial(_evaluate, jnp, self.roots))
+        self._sealed = jax.jit(functools.partial(differentiable, self._traced))
 
     def __call__(self, **inputs: Known) -> Float[Array, "... roots"]:
         """Each input but `t` has its entries along its last axis. Other axes are broadcast."""
@@ -43,7 +44,7 @@ class Program:
         """The same as one sealed call, for formulae that are read outside a solve."""
         if is_concrete(inputs) or not self.roots:
             return self(**inputs)
-        return differentiable(self._traced, inputs)
+        return self._sealed(inputs)
 
 
 def _evaluate(xp: ModuleType, roots: Sequence[Expression], inputs: dict[str, Known]) -> Any:

@@ -37,7 +37,7 @@ _FINE = np.arange(-1, 14) / 12
 _LAGRANGE = np.vander(_FINE, 5) @ np.linalg.inv(np.vander(NODES))
 _LEADING = np.linalg.inv(np.vander(NODES))[:1]
 _ERROR_SHAPE = abs(np.prod(_FINE[1:-1, None] - NODES, axis=1, keepdims=True))
-_INTERVAL = np.clip(np.searchsorted(NODES, _FINE[1:-1]) - 1, 0, 3)
+_INTERVAL = np.clip(np.searchsorted(NODES, _FINE[1:-1]) - 1, 0, 3).astype(np.int32)
 
 
 class Window(NamedTuple):

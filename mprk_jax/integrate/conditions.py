@@ -16,7 +16,7 @@ from mprk_jax.integrate.brackets import NARROWEST, Values
 from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.laws import TracedLaw
-from mprk_jax.systems.switches import Held, Margins, margins_of_state
+from mprk_jax.tracing.switches import Held, Margins, margins_of_state
 
 Marks = Bool[np.ndarray, " conditions"]
 

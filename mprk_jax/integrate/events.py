@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.types import Flag, PyTree, Scalar, Species
 from mprk_jax.systems.base import AbstractSystem, RateFunction, call, trace_flat
-from mprk_jax.systems.program import Op, Program, Traced
+from mprk_jax.tracing.program import Op, Program, Traced
 
 Memory = Float[Array, " memory"]
 

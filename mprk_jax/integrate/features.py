@@ -15,8 +15,8 @@ from mprk_jax.core.arrays import if_needed, pick
 from mprk_jax.core.types import Scalar
 from mprk_jax.integrate.ivp import IVP
 from mprk_jax.systems.laws import TracedLaw
-from mprk_jax.systems.program import Program, Traced
-from mprk_jax.systems.switches import find_switches
+from mprk_jax.tracing.program import Program, Traced
+from mprk_jax.tracing.switches import find_switches
 
 CELLS = 2048
 MAX_VALUES = 2**16

@@ -21,8 +21,8 @@ from mprk_jax.integrate.events import (
     trace_update,
 )
 from mprk_jax.systems.base import AbstractSystem
-from mprk_jax.systems.program import Traced
-from mprk_jax.systems.switches import find_switches
+from mprk_jax.tracing.program import Traced
+from mprk_jax.tracing.switches import find_switches
 
 LOGGED = 64
 """How many of each event's times are kept."""

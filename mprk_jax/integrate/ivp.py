@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import by_precision, if_needed, pick, resolution, select, snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State, Times
 from mprk_jax.integrate.firing import Crossing, EventLog, Events
 from mprk_jax.integrate.rest import Rest
@@ -196,7 +197,7 @@ class IVP(eqx.Module):
         return point.y
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
 ) -> tuple[Update, PyTree]:

@@ -214,7 +214,7 @@ class Problem:
         ]
         if is_concrete(values):
             return as_floats("params", np.array(values, dtype))
-        return differentiable(lambda values: jnp.stack(values, dtype=dtype), values)
+        return _stacked(values)
 
     def _simulation_of(self, rows: list[Measurement]) -> Simulation:
         count = len(self._parameters.estimated)
@@ -268,6 +268,11 @@ class Problem:
             return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
 
         return curves(self._rows, self._observables, predict)
+
+
+@jax.jit
+def _stacked(values: list[Array]) -> Array:
+    return differentiable(lambda values: jnp.stack(values, dtype=float), values)
 
 
 def _aliases(rows: list[Row], model: Model) -> dict[str, str]:

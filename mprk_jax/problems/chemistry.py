@@ -20,10 +20,9 @@ def _mass_action(
     y0: dict[str, float],
     end: float,
     published: list[float] | None = None,
-    unroll: bool | None = None,
 ) -> Problem:
     lines, constants = zip(*reactions, strict=True)
-    network = ReactionNetwork(lines, species=species.split(), unroll=unroll)
+    network = ReactionNetwork(lines, species=species.split())
     start = np.array([y0.get(name, 0.0) for name in network.species])
     reference = None if published is None else np.array(published)
     return Problem(
@@ -72,8 +71,8 @@ def hires() -> Problem:
     return _mass_action(reactions, species, y0, 321.8122, published)
 
 
-def pollu(*, unroll: bool | None = None) -> Problem:
-    """Air pollution, with 20 species (Verwer 1994). `unroll` goes to the network."""
+def pollu() -> Problem:
+    """Air pollution, with 20 species (Verwer 1994)."""
     reactions = [
         ("NO2 -> NO + O3P", 0.35),
         ("NO + O3 -> NO2", 26.6),
@@ -125,7 +124,7 @@ def pollu(*, unroll: bool | None = None) -> Problem:
         5.682943292316392e-05,
     ]
     y0 = {"NO": 0.2, "O3": 0.04, "HCHO": 0.1, "CO": 0.3, "ALD": 0.01, "SO2": 0.007}
-    return _mass_action(reactions, species, y0, 60.0, published, unroll)
+    return _mass_action(reactions, species, y0, 60.0, published)
 
 
 def brusselator() -> Problem:

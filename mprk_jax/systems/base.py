@@ -1,6 +1,7 @@
 """What every kind of system offers."""
 
 import abc
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -16,10 +17,10 @@ from mprk_jax.core.types import PyTree, Scalar, Species
 from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw, TracedLaw
-from mprk_jax.systems.names import by_label
-from mprk_jax.systems.program import Traced
-from mprk_jax.systems.reader import trace
+from mprk_jax.systems.names import EVERY, by_label
 from mprk_jax.systems.trees import Layout
+from mprk_jax.tracing.program import Traced
+from mprk_jax.tracing.reader import trace
 
 RateFunction = Callable[[Scalar, PyTree, PyTree], PyTree]
 """A function of `(t, y, args)`. It may be an equinox module with trainable leaves."""
@@ -79,7 +80,11 @@ class AbstractSystem(eqx.Module):
 
     def on_arrays(self, name: str, y: PyTree) -> tuple["AbstractSystem", Array, Layout | None]:
         """The argument `name` as an array, this system for such states, and the way back."""
-        return self, self.as_state(name, y), None
+        system, state = self, self.as_state(name, y)
+        if self.free == EVERY:
+            system = copy.copy(self)
+            object.__setattr__(system, "free", tuple(range(state.size)))
+        return system, state, None
 
     @abc.abstractmethod
     def graph(self, size: int) -> AbstractFluxGraph:

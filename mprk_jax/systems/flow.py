@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from mprk_jax.core.arrays import by_precision, resolution, snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw
@@ -98,6 +99,6 @@ class Flow(eqx.Module):
         return jnp.where(smooth, first - 0.5 * second, 0) * (dt / gap)
 
 
-@jax.jit
+@compiled
 def _rates(flow: Flow, t: Scalar, y: State) -> Rates:
     return flow.rates_at(t, flow.lift(y))

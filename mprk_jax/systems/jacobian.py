@@ -13,7 +13,7 @@ from mprk_jax.linalg.table import Table
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import Orders, Partials, TracedLaw, pattern_of
-from mprk_jax.systems.program import Program
+from mprk_jax.tracing.program import Program
 
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes

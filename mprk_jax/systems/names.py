@@ -8,6 +8,9 @@ import numpy as np
 
 from mprk_jax.core.types import Free
 
+EVERY = (-1,)
+"""`free=True`, until a state shows how many variables there are."""
+
 
 def as_names(species: Iterable[str] | None) -> tuple[str, ...] | None:
     if species is None:
@@ -63,10 +66,14 @@ def by_label(name: str, value: Any, species: tuple[str, ...] | None) -> dict[str
 
 
 def as_free(free: Free, species: tuple[str, ...] | None) -> tuple[int, ...]:
-    """The indices of the free variables, from names, indices or a mask."""
+    """The indices of the free variables, from names, indices, a mask or one flag for all."""
     if free is None:
         return ()
     if np.asarray(free).dtype == bool:
+        if np.ndim(free) == 0 and free:
+            return EVERY if species is None else tuple(range(len(species)))
+        if np.ndim(free) and species is not None and np.size(free) != len(species):
+            raise ValueError(f"`free` has {np.size(free)} flags, for {len(species)} species.")
         return tuple(np.flatnonzero(free).tolist())
     keys = np.ravel(free).tolist() if hasattr(free, "shape") else free
     indices = set()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import Free, PyTree, Scalar, Species
 from mprk_jax.linalg.nullspace import left_nullspace
@@ -33,19 +34,6 @@ class InvariantWarning(UserWarning):
     """The scheme keeps positivity, but not the invariants of the reaction network."""
 
 
-class _Warned:
-    """Remembers the warnings given. All are equal, so that it causes no recompilation."""
-
-    def __init__(self) -> None:
-        self.seen: set[object] = set()
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Warned)
-
-
 class ReactionNetwork(AbstractSystem):
     """A system of reactions such as `"2 B -> B + C"`, `"-> A"` and `"A + B <=> C"`.
 
@@ -58,18 +46,17 @@ class ReactionNetwork(AbstractSystem):
         rates: a function of `(t, y, args)` that gives every rate, in place of mass action.
         signed: whether a rate may be negative, and then run its reaction backwards.
             Without it a negative rate is a failure.
-        unroll: has no effect. The back end decides what to write out.
-        free: the variables that may be negative, by index or name. It implies `signed`.
+        free: the variables that may be negative, by index or name, or `True` for all. It
+            implies `signed`.
     """
 
     rates: RateFunction | None
     species: tuple[str, ...] = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
     free: tuple[int, ...] = eqx.field(static=True)
-    unroll: bool | None = eqx.field(static=True)
     _changes: Changes = eqx.field(static=True, repr=False)
     _orders: Orders = eqx.field(static=True, repr=False)
-    _warned: _Warned = eqx.field(static=True, repr=False)
+    _warned: Unkeyed = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -78,7 +65,6 @@ class ReactionNetwork(AbstractSystem):
         species: Iterable[str] | None = None,
         rates: RateFunction | None = None,
         signed: bool = False,
-        unroll: bool | None = None,
         free: Free = None,
     ) -> None:
         check_functions(rates=rates)
@@ -89,7 +75,7 @@ class ReactionNetwork(AbstractSystem):
         index = {name: i for i, name in enumerate(self.species)}
         if missing := [name for name in seen if name not in index]:
             raise ValueError(f"`species` lacks {', '.join(missing)}, which the reactions use.")
-        self.rates, self.unroll, self._warned = rates, unroll, _Warned()
+        self.rates, self._warned = rates, Unkeyed(set())
         self.free = as_free(free, self.species)
         self.signed = bool(signed or self.free)
         self._orders = Orders(tuple(_factors(left, index) for left, _ in parsed))
@@ -116,8 +102,8 @@ class ReactionNetwork(AbstractSystem):
 
     def invariant_warning(self, scheme: object) -> InvariantWarning | None:
         """A warning, the first time, if the classical `scheme` would not keep the invariants."""
-        first = scheme not in self._warned.seen
-        self._warned.seen.add(scheme)
+        first = scheme not in self._warned.value
+        self._warned.value.add(scheme)
         if not first or self._donors_keep_invariants():
             return None
         return InvariantWarning(

@@ -17,6 +17,9 @@ from mprk_jax.systems.graph import SparseGraph, flux_graph
 from mprk_jax.systems.names import as_free, as_names
 from mprk_jax.systems.trees import Layout, OnVector, is_tree
 
+_MISFITS = TypeError, ValueError, LookupError, AttributeError
+"""What a function raises when it is given a tuple for a number, or a number for a tuple."""
+
 
 class ODE(AbstractSystem):
     """`dy/dt = vector_field(t, y, args)`, kept non-negative. The state may be any pytree.
@@ -27,8 +30,8 @@ class ODE(AbstractSystem):
     Args:
         vector_field: returns `dy/dt`, in the shape of `y`. It may leave out `args`.
         species: names, for `solution["name"]`, plots and a `y0` given by name.
-        free: the variables that may be negative, by index or name. For a state that is a pytree,
-            flags in its structure, such as `{"celsius": True}`.
+        free: the variables that may be negative, by index or name, or `True` for all. For a
+            state that is a pytree, flags in its structure, such as `{"celsius": True}`.
     """
 
     function: RateFunction
@@ -77,18 +80,42 @@ class ODE(AbstractSystem):
 
 def _as_written(function: RateFunction, t: Scalar, y: Array, args: PyTree) -> PyTree:
     """Call it as diffrax would, or else as SciPy would, with `args` spread or left out."""
-    try:
-        signature = inspect.signature(function)
-    except ValueError:
+    if args is None and _takes(function, 2):
+        return function(t, y)
+    if not isinstance(args, tuple) or not _takes(function, 2 + len(args)):
         return function(t, y, args)
-    spread = args if isinstance(args, tuple) else (args,)
-    for rest in (*[()] * (args is None), (args,), spread):
-        with contextlib.suppress(TypeError):
-            signature.bind(t, y, *rest)
-            break
-    else:
-        rest = (args,)
-    return function(t, y, *rest)
+    if not _takes(function, 3):
+        return function(t, y, *args)
+    if len(args) == 1:  # Both ways fit every such function, so only a failure is tried again.
+        with contextlib.suppress(*_MISFITS):
+            return function(t, y, args)
+
+    def runs(*rest: PyTree) -> bool:
+        try:
+            jax.eval_shape(lambda: function(t, y, *rest))
+        except _MISFITS:
+            return False
+        return True
+
+    whole, spread = runs(args), runs(*args)
+    if whole and spread and len(args) > 1:
+        raise TypeError(
+            f"`vector_field` runs both with `args` as one argument and with its {len(args)} parts "
+            "spread out, so it is unclear which is meant. Give it no optional arguments: "
+            "`lambda t, y, args: f(t, y, *args)` spreads them."
+        )
+    return function(t, y, *args) if spread and not whole else function(t, y, args)
+
+
+def _takes(function: RateFunction, count: int) -> bool:
+    """Whether it takes so many arguments. One with no signature takes three."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        return count == 3
+    return True
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mprk_jax.core.arrays import by_precision, divide, snap
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.graph import AbstractFluxGraph
 
@@ -116,7 +117,7 @@ class Patankar(eqx.Module):
         return self.graph.with_species(b, jnp.minimum(new * ratio, ceiling))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled
 def _solve(patankar: Patankar, y: State, amounts: Amounts, s: State, signed: bool) -> State:
     graph, s = patankar.graph, patankar.lift(patankar.graph.species(s))
     x = patankar.linear(y, amounts, s, signed=signed)

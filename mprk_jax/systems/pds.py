@@ -32,7 +32,7 @@ class PDS(AbstractSystem):
         sink: returns what leaves each species for the outside.
         species: names, for `solution["name"]`, plots and a `y0` given by name.
         linear_solver: `LU()` or `Elimination()`.
-        free: the variables that may be negative, by index or name.
+        free: the variables that may be negative, by index or name, or `True` for all.
     """
 
     production: RateFunction

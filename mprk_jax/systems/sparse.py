@@ -19,7 +19,7 @@ from mprk_jax.systems.base import (
     check_functions,
 )
 from mprk_jax.systems.graph import SparseGraph, flux_graph
-from mprk_jax.systems.names import as_free, as_names, species_index
+from mprk_jax.systems.names import EVERY, as_free, as_names, species_index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +45,8 @@ class SparsePDS(AbstractSystem):
         species: names, for `solution["name"]`, plots and a `y0` given by name.
         signed: whether a rate may be negative, and then flow the other way. Without
             it a negative rate is a failure.
-        unroll: has no effect. The back end decides what to write out.
-        free: the variables that may be negative, by index or name. It implies `signed`.
+        free: the variables that may be negative, by index or name, or `True` for all. It
+            implies `signed`.
     """
 
     fluxes: RateFunction
@@ -55,7 +55,6 @@ class SparsePDS(AbstractSystem):
     species: tuple[str, ...] | None = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
     free: tuple[int, ...] = eqx.field(static=True)
-    unroll: bool | None = eqx.field(static=True)
     _pattern: _Pattern = eqx.field(static=True)
     any_shape = True
 
@@ -69,12 +68,11 @@ class SparsePDS(AbstractSystem):
         sink: RateFunction | None = None,
         species: Iterable[str] | None = None,
         signed: bool = False,
-        unroll: bool | None = None,
         free: Free = None,
     ) -> None:
         check_functions(fluxes=fluxes, source=source, sink=sink)
         self.fluxes, self.source, self.sink = fluxes, source, sink
-        self.species, self.unroll = as_names(species), unroll
+        self.species = as_names(species)
         self.free = as_free(free, self.species)
         self.signed = bool(signed or self.free)
         donors = _as_indices("donors", donors, self.species)
@@ -90,7 +88,9 @@ class SparsePDS(AbstractSystem):
                 "a `source` or a `sink`."
             )
         self._pattern = _Pattern(donors.tobytes(), receivers.tobytes())
-        if len(donors):  # Plan now, to refuse a pattern that is too wide at once.
+        if (
+            len(donors) and self.free != EVERY
+        ):  # Plan now, to refuse a pattern that is too wide at once.
             size = (
                 len(self.species or ()) or int(max(donors.max(), receivers.max(), *self.free)) + 1
             )

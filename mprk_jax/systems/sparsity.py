@@ -17,7 +17,7 @@ import scipy.sparse
 from jaxtyping import Array
 
 from mprk_jax.backends.jaxprs import ELEMENTWISE, Jaxpr, callee, opened
-from mprk_jax.systems.program import Op, Program
+from mprk_jax.tracing.program import Op, Program
 
 Pattern: TypeAlias = scipy.sparse.csr_array
 """One row for each entry of a value, and one column for each entry of the state."""

@@ -25,7 +25,7 @@ def test_a_fast_equilibrium(scheme, mode):
 
     @jax.jit
     def end(k):
-        network = mj.ReactionNetwork("A <=> B", unroll=False)
+        network = mj.ReactionNetwork("A <=> B")
         return scheme.step(network, 0, [0.9, 0.1], 1, jnp.array([STIFF * k, STIFF / 3])).y[0]
 
     expected = -0.1875 if scheme.order == 1 else central_difference(end, 1.0)

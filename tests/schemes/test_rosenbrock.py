@@ -112,7 +112,7 @@ def test_a_trace_keeps_its_relative_accuracy_beside_major_species(kind):
     def fluxes(t, y, k):  # The trace drives a major flux, which would make LU swap rows.
         return jnp.stack([1e28 * y[0] * y[2], y[1], y[2]])
 
-    system = kind(mj.SparsePDS(fluxes, [0, 1, 2], [1, 0, 3], unroll=False))
+    system = kind(mj.SparsePDS(fluxes, [0, 1, 2], [1, 0, 3]))
     ys = mj.solve(system, SCHEME, [1, 1, 1e-25, 0], [0, 3]).ys
     assert_close(ys[-1, 2:], [1e-25 * np.exp(-3), -1e-25 * np.expm1(-3)], rtol=1e-5)
 

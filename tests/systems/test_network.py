@@ -44,16 +44,6 @@ def test_elements_are_kept_by_mprosenbrock_and_other_schemes_warn_once():
     assert end[0] == pytest.approx(0.225400, abs=1e-5)
 
 
-@pytest.mark.parametrize("scheme", [mj.MPRK43I(), mj.MPRosenbrock()], ids=["MPRK", "Rosenbrock"])
-def test_unrolling_changes_no_result(scheme):
-    def end(unroll):
-        network = mj.ReactionNetwork(["A <=> B", "2 B -> B + C", "C ->"], unroll=unroll)
-        return scheme.step(network, 0, [1, 0, 2], 0.7, [1, 2, 30, 4]).dense([0.4, 1])
-
-    assert_close(end(False), end(True), rtol=1e-12)
-    assert mj.SparsePDS(lambda t, y, k: y[:1], [0], [100], unroll=True).unroll
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

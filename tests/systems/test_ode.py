@@ -113,3 +113,36 @@ def test_a_dense_solution_can_be_pickled_and_leaks_no_tracer():
 
     with jax.checking_leaks():
         assert jax.jit(closing)(1.0).evaluate(1.0)[0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("function", "args"),
+    [
+        (lambda t, y, k: -k * y, (3.0,)),
+        (lambda t, y, args: -args[0] * y, (3.0,)),
+        (lambda t, y, a, b=0: -(a + b) * y, (1.0, 2.0)),
+        (lambda t, y, args, scale=1: -scale * sum(args) * y, (1.0, 2.0)),
+        (lambda t, y, *args: -(args[0] + args[1]) * y, (1.0, 2.0)),
+    ],
+)
+def test_args_go_whole_or_spread_as_the_function_needs(function, args):
+    assert mj.ODE(function).vector_field(0, [2.0], args) == -6
+
+
+def test_args_that_fit_both_ways_are_refused():
+    with pytest.raises(TypeError, match="unclear which is meant"):
+        mj.ODE(lambda t, y, a, b=0: -b * y).vector_field(0, [2.0], (1.0, 2.0))
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        mj.ODE(lambda t, y: np.array([-1.0, 1]) + 0 * y, free=True),
+        mj.SparsePDS(lambda t, y, _: jnp.ones(1), [0], [1], free=True),
+        mj.PDS(lambda t, y, _: np.eye(2, k=-1), free=True),
+        mj.ReactionNetwork("A -> B", rates=lambda t, y, _: jnp.ones(1), free=True),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_one_flag_frees_every_variable(system):
+    assert_close(mj.MPE().step(system, 0, [-1.0, -5], 2).y, [-3, -3], rtol=1e-12)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.systems.reader import trace
 from mprk_jax.systems.sparsity import colour_columns, jacobian_pattern
+from mprk_jax.tracing.reader import trace
 from tests.models import each
 
 Y = np.random.default_rng(0).uniform(1, 2, 12)

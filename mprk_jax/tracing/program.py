@@ -23,6 +23,8 @@ class Op(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    in_jit: bool
+    """Whether it came from inside a `jit`."""
 
     @property
     def name(self) -> str:
@@ -64,13 +66,21 @@ Override = Callable[[int, Op, list[Array]], list[Array] | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Formula:
+    """The operations that all equal programs share."""
+
+    ops: list[Op]
+    digest: bytes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Program:
     """Operations on the slots of `(t, y)`, which are 0 and 1, and of the parameters.
 
     Programs are equal if they differ in nothing but the values of their parameters.
     """
 
-    ops: list[Op]
+    formula: Formula
     kinds: list[jax.ShapeDtypeStruct]
     fixed: dict[int, Any]
     """Values that are part of the program, such as indices."""
@@ -78,20 +88,23 @@ class Program:
     numbers: list[int]
     """The slots of the floats written in the function, which are passed as one array."""
     outputs: list[int]
-    digest: bytes
     source: Any
     """What it was traced from, unless that holds a traced value."""
 
+    @property
+    def ops(self) -> list[Op]:
+        return self.formula.ops
+
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return hash(self.formula)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.digest == other.digest
+        return isinstance(other, Program) and self.formula is other.formula
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if self.source is None:
             raise TypeError("A function that closed over a traced value cannot be pickled.")
-        return self.source.trace_again, (self.digest,)
+        return self.source.trace_again, (self.formula.digest,)
 
     def depending_on(self, slots: Iterable[int]) -> set[int]:
         """These slots, and all that are computed from them."""

@@ -1,6 +1,9 @@
-"""Tracing a user's function into a `Program`."""
+"""The door: every function that a user gives is traced here, on every call, into a `Program`.
 
-import hashlib
+Nothing past it sees the function, so no cache can hold what it read earlier.
+"""
+
+import weakref
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -9,16 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from mprk_jax.backends.fingerprint import fingerprint
-from mprk_jax.backends.jaxprs import CALLS, Atom, Jaxpr, callee, opened
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.backends.jaxprs import CALLS, JITS, Atom, Jaxpr, bind, callee, opened
+from mprk_jax.core.arrays import is_concrete, own_copy
 from mprk_jax.core.types import PyTree
-from mprk_jax.systems.program import Op, Program, Traced, is_search, needed
+from mprk_jax.tracing.fingerprint import Fingerprint, Recorder
+from mprk_jax.tracing.program import Formula, Op, Program, Traced, is_search, needed
 
 _RETYPINGS = ("pvary", "pcast")
 """What `shard_map` adds to a program. A sealed call has no use for them."""
+
+_FORMULAE: weakref.WeakValueDictionary[Fingerprint, Formula] = weakref.WeakValueDictionary()
 
 
 def trace(
@@ -37,15 +43,23 @@ def trace(
     return source.trace(arrays)
 
 
-def trace_whole(
-    function: Callable[[PyTree], PyTree], like: PyTree, **options: PyTree
-) -> tuple[Traced, PyTree]:
-    """Trace `function` afresh for arguments `like` these, with the calls in it left as they are.
+class Whole(eqx.Module):
+    """A function of one pytree as it is now. The calls and the rules in it are left whole."""
 
-    Also return the types of its results. The `options` are those of `jax.make_jaxpr`.
-    """
-    closed, kinds = jax.make_jaxpr(lambda x: function(x), return_shape=True, **options)(like)
-    return _Reader(calls=()).read(closed, [], None), kinds
+    function: Traced
+    results: PyTreeDef = eqx.field(static=True)
+
+    @staticmethod
+    def of(function: Callable[[PyTree], PyTree], like: PyTree, **options: PyTree) -> "Whole":
+        """Trace it for an argument `like` this. The `options` are those of `jax.make_jaxpr`."""
+        closed, kinds = jax.make_jaxpr(lambda x: function(x), return_shape=True, **options)(like)
+        return Whole(_Reader(calls=()).read(closed, [], None), jax.tree.structure(kinds))
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        def as_traced(_: int, op: Op, operands: list[Array]) -> list[Array]:
+            return bind(op.primitive, op.params, operands)
+
+        return self.results.unflatten(self.function.run(jax.tree.leaves(argument), as_traced))
 
 
 def _as_source(array: PyTree) -> Any:
@@ -75,7 +89,7 @@ class _Source(NamedTuple):
             return x if eqx.is_array(x) else jnp.zeros(x.shape, x.dtype)
 
         program = self.trace(jax.tree.map(filled, self.arrays)).program
-        if program.digest != digest:
+        if program.formula.digest != digest:
             raise ValueError("A function of this model has changed since the model was pickled.")
         return program
 
@@ -95,7 +109,9 @@ class _Reader:
         self.kinds.append(jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype))
         return len(self.kinds) - 1
 
-    def inline(self, program: Jaxpr, inputs: Sequence[int], outermost: bool) -> list[int]:
+    def inline(
+        self, program: Jaxpr, inputs: Sequence[int], outermost: bool, in_jit: bool = False
+    ) -> list[int]:
         jaxpr, constants = opened(program)
         env = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
@@ -106,7 +122,7 @@ class _Reader:
             if not isinstance(variable, Literal):
                 return env[variable]
             slot = self.slot(variable)
-            value = np.asarray(variable.val, self.kinds[slot].dtype)
+            value = np.array(variable.val, self.kinds[slot].dtype)
             (self.values if outermost else self.fixed)[slot] = value
             self.written.add(slot)
             return slot
@@ -114,12 +130,13 @@ class _Reader:
         for eqn in jaxpr.eqns:
             slots = [find(variable) for variable in eqn.invars]
             if eqn.primitive.name in self.calls and not is_search(eqn.params):
-                results = self.inline(callee(eqn.params), slots, False)
+                is_jit = eqn.primitive.name in JITS
+                results = self.inline(callee(eqn.params), slots, False, in_jit or is_jit)
             elif self.calls and eqn.primitive.name in _RETYPINGS:
                 results = slots
             else:
                 results = [self.slot(variable) for variable in eqn.outvars]
-                self.ops.append(Op(eqn.primitive, eqn.params, tuple(slots), tuple(results)))
+                self.ops.append(Op(eqn.primitive, eqn.params, tuple(slots), tuple(results), in_jit))
             env.update(zip(eqn.outvars, results, strict=True))
         return [find(variable) for variable in jaxpr.outvars]
 
@@ -139,26 +156,36 @@ class _Reader:
             kind, written = self.kinds[slot], slot in self.written
             whole = jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == bool
             if whole and slot in indices and is_concrete(value) and (written or kind.shape):
-                self.fixed[slot] = np.asarray(value)
+                self.fixed[slot] = np.array(value)
             elif written and not kind.shape and jnp.issubdtype(kind.dtype, jnp.floating):
                 numbers.append(slot)
             else:
                 parameters.append(slot)
 
         fixed = {slot: value for slot, value in self.fixed.items() if slot in used}
-        digest = hashlib.sha256(repr((parameters, numbers, outputs, list(fixed))).encode())
-        digest.update(repr([(k.shape, k.dtype.name) for k in self.kinds]).encode())
-        for value in fixed.values():
-            digest.update(value.tobytes())
-        for op in ops:
-            digest.update(repr((op.primitive.name, op.inputs, op.outputs)).encode())
-            digest.update(fingerprint(op.params))
+        formula = self.formula(ops, fixed, (parameters, numbers, outputs))
         keep = source if is_concrete(closed.consts) else None
-        program = Program(
-            ops, self.kinds, fixed, parameters, numbers, outputs, digest.digest(), keep
-        )
+        program = Program(formula, self.kinds, fixed, parameters, numbers, outputs, keep)
         floats = np.array([*(self.values[slot] for slot in numbers), 0], jnp.result_type(float))
-        with jax.ensure_compile_time_eval():
-            values = [self.values[slot] for slot in parameters]
-            values = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in values]
-            return Traced(values, jax.device_put(floats), program)
+        values = [own_copy(self.values[slot]) for slot in parameters]
+        return Traced(values, own_copy(floats), program)
+
+    def formula(self, ops: list[Op], fixed: dict[int, Any], slots: object) -> Formula:
+        """That of an earlier program, if it is equal to this one, or else a new one."""
+
+        def fingerprint(ops: list[Op]) -> Fingerprint:
+            recorder = Recorder()
+            recorder.text(slots, list(fixed), [(k.shape, str(k.dtype)) for k in self.kinds])
+            recorder.value(list(fixed.values()))
+            for op in ops:
+                recorder.text(op.inputs, op.outputs)
+                kinds = [self.kinds[slot] for slot in op.inputs]
+                recorder.operation(op.primitive, op.params, kinds, op.in_jit)
+            return recorder.finish()
+
+        key = fingerprint(ops)
+        known = _FORMULAE.get(key)
+        # JAX calls a backward rule anew each time, and the earlier one may have changed since.
+        if known is None or (key.is_live and fingerprint(known.ops) != key):
+            known = _FORMULAE[key] = Formula(ops, key.digest)
+        return known

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from mprk_jax.core.arrays import snap
 from mprk_jax.core.types import Flag, Scalar, Species
-from mprk_jax.systems.program import Op, Program, Traced
+from mprk_jax.tracing.program import Op, Program, Traced
 
 MAX_STATE_SWITCHES = 32
 """A larger array of switches on the state, such as a grid's, is left to the error control."""

@@ -1,0 +1,1 @@
+"""The one door for users' functions: their programs, identity, sparsity and switches."""
