@@ -7,18 +7,15 @@ structure of arguments gets a function of its own, and the least recently used i
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 
-KEPT = 32
-"""The structures that a function keeps at first. Each that comes back after it was let go adds
-one, so models that are used in turn all stay."""
-
-REMEMBERED = 4096
-"""How many of those that were let go are known again."""
+KEPT, MOST_KEPT = 32, 512
+"""The structures that a function keeps. Each that comes back after it was let go adds one, so
+models that are used in turn all stay."""
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,19 +37,19 @@ class Unkeyed:
 class _Recent:
     def __init__(self, make: Callable[[Any], Callable[..., Any]]) -> None:
         self._make, self._room, self._lock = make, KEPT, threading.RLock()
-        self._kept: collections.OrderedDict[Hashable, Callable[..., Any]]
+        self._kept: collections.OrderedDict[_Structure, Callable[..., Any]]
         self._kept = collections.OrderedDict()
-        self._gone: collections.deque[int] = collections.deque(maxlen=REMEMBERED)
+        self._gone: collections.deque[int] = collections.deque(maxlen=MOST_KEPT)
 
-    def __getitem__(self, key: Hashable) -> Callable[..., Any]:
+    def __getitem__(self, key: "_Structure") -> Callable[..., Any]:
         with self._lock:
             if (found := self._kept.get(key)) is not None:
                 self._kept.move_to_end(key)
                 return found
-            self._room += hash(key) in self._gone
+            self._room = min(self._room + (key.mark() in self._gone), MOST_KEPT)
             found = self._kept[key] = self._make(key)
             if len(self._kept) > self._room:
-                self._gone.append(hash(self._kept.popitem(last=False)[0]))
+                self._gone.append(self._kept.popitem(last=False)[0].mark())
             return found
 
 
@@ -70,6 +67,18 @@ class _Structure:
     def __eq__(self, other: Any) -> bool:
         return self is other or (self.tree == other.tree and self.others == other.others)
 
+    def mark(self) -> int:
+        """A hash that takes in the static fields too, as that of a pytree's structure does not."""
+
+        def of(tree: Any) -> int:
+            try:
+                own = hash(tree.node_data())
+            except TypeError:
+                own = 0
+            return hash((own, *map(of, tree.children())))
+
+        return hash((self._hash, of(self.tree)))
+
     def filled(self, arrays: list[Any]) -> Any:
         given = iter(arrays)
         return self.tree.unflatten(next(given) if x is None else x[1] for x in self.others)
@@ -83,7 +92,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             arguments, options = structure.filled(arrays)
             return function(*arguments, **options)
 
-        flat.__name__ = function.__name__
+        flat.__name__ = getattr(function, "__name__", "call")
         return jax.jit(flat)
 
     recent = _Recent(make)

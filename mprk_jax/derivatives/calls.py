@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mprk_jax.backends.sealed import leaves_like, sealed
+from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import PyTree, Tree
 
 Mask = tuple[bool, ...]
@@ -63,7 +64,7 @@ def differentiable(
 
 def as_one_call(function: Callable[[PyTree], Tree], inputs: PyTree) -> Tree:
     """`function(inputs)`, sealed with the calls inside it. A derivative opens it again."""
-    traced_once = jax.jit(lambda inputs: function(inputs))
+    traced_once = compiled(function)
 
     def rule(inputs: PyTree, tangents: PyTree) -> tuple[Tree, PyTree]:
         mask, directions = moving_of(inputs, tangents)

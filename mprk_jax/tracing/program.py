@@ -71,6 +71,7 @@ class Formula:
 
     ops: list[Op]
     digest: bytes
+    hash: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +97,7 @@ class Program:
         return self.formula.ops
 
     def __hash__(self) -> int:
-        return hash(self.formula)
+        return self.formula.hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.formula is other.formula

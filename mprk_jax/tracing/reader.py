@@ -187,5 +187,5 @@ class _Reader:
         known = _FORMULAE.get(key)
         # JAX calls a backward rule anew each time, and the earlier one may have changed since.
         if known is None or (key.is_live and fingerprint(known.ops) != key):
-            known = _FORMULAE[key] = Formula(ops, key.digest)
+            known = _FORMULAE[key] = Formula(ops, key.digest, hash(key))
         return known

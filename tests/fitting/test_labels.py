@@ -29,7 +29,12 @@ TABLES = {
 def test_a_solution_is_read_by_name_and_time(observed):
     space = mj.fitting.space.Space.of(1.0, True, None)
     objective = mj.fitting.noise.LeastSquares(decay, space, observed, None)
-    assert abs(objective.terms(0.6)).max() < 1e-5 < 0.1 < abs(objective.terms(1.0)).max()
+    assert (
+        abs(objective.terms(np.array(0.6))).max()
+        < 1e-5
+        < 0.1
+        < abs(objective.terms(np.array(1.0))).max()
+    )
 
 
 def test_a_fit_to_a_table_and_its_picture():

@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import gc
-import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -161,22 +161,19 @@ def test_a_result_does_not_change_with_the_arrays_that_were_given():
     assert_close(solution.evaluate(0.5)[0], np.exp(-0.5), rtol=1e-5)
 
 
-class Structure:
-    pass
+class Structure(eqx.Module):
+    name: frozenset = eqx.field(static=True)
 
 
 def test_programs_are_let_go_unless_they_come_back(monkeypatch):
     monkeypatch.setattr(compiled, "KEPT", 2)
     traced = []
     double = compiled.compiled(lambda _, x: traced.append(0) or 2 * x)
-    dropped = []
-    for _ in range(6):
-        dropped.append(weakref.ref(structure := Structure()))
-        double(structure, np.ones(1))
-    gc.collect()
-    assert [x() is None for x in dropped] == [True] * 4 + [False] * 2
+    for i in (*range(1, 7), 6, 5, 1):
+        double(Structure(frozenset([i])), np.ones(1))
+    assert len(traced) == 7
 
-    used = [Structure() for _ in range(5)]
+    used = [Structure(frozenset([-i])) for i in range(3, 8)]
     for structure in 2 * used:
         double(structure, np.ones(1))
     traced.clear()
