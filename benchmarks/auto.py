@@ -18,9 +18,7 @@ from mprk_jax.analysis import work_precision
 
 
 def seir():
-    system = mj.ReactionNetwork(["S + I -> E + I", "E -> I", "I -> R"], species=list("SEIR"))
-    y0, args = np.array([0.999, 0, 0.001, 0]), np.array([0.5, 1 / 3, 1 / 7])
-    case = cases.evenly(mj.problems.Problem(system, y0, (0, 160), args, system.invariants), 1024)
+    case = cases.seir(1024)
     compare("SEIR, 1,024 curves", None, case, (1e-5,), ["Auto", "MPRosenbrock"], [diffrax.Tsit5], 1)
 
 

@@ -56,3 +56,9 @@ def robertson(members):
 
 def evenly(problem, members=1):
     return varied(problem, np.linspace(*problem.t_span, 34), members)
+
+
+def seir(members):
+    system = mj.ReactionNetwork(["S + I -> E + I", "E -> I", "I -> R"], species=list("SEIR"))
+    y0, args = np.array([0.999, 0, 0.001, 0]), np.array([0.5, 1 / 3, 1 / 7])
+    return evenly(mj.problems.Problem(system, y0, (0, 160), args, system.invariants), members)

@@ -5,7 +5,6 @@ import sys
 import time
 
 import diffrax
-import matplotlib.pyplot as plt
 import numpy as np
 
 import mprk_jax as mj
@@ -75,6 +74,7 @@ def compare(title, name, case, errors, schemes, kinds, max_seconds):
 
 def draw(title, name, result, errors):
     """Of each diffrax solver, only the settings that are quickest at some error are drawn."""
+    import matplotlib.pyplot as plt  # `make gpu` does without it.
 
     def is_best(key):
         rivals = [k for k in result.runs if k.partition(",")[0] == key.partition(",")[0]]
@@ -117,6 +117,8 @@ def saprc99():
 
 def schemes():
     """Our own schemes, on a smooth problem and on two stiff ones."""
+    import matplotlib.pyplot as plt
+
     candidates = {"MPRK22": mj.MPRK22(), "MPRK43I": mj.MPRK43I(), "MPRK4": mj.MPRK4()}
     candidates |= {"MPDeC(6)": mj.MPDeC(6), "MPRosenbrock": mj.MPRosenbrock(), "Auto": mj.Auto()}
     chosen = {

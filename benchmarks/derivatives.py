@@ -15,7 +15,7 @@ from benchmarks.harness import duration, peak_megabytes, run_apart, table, timed
 from mprk_jax.analysis import work_precision
 
 
-def _slope(member, reverse):
+def slope_of(member, reverse):
     """The derivative of the first species, summed over the outputs, in the first constant."""
 
     def slope(args, tol):
@@ -49,13 +49,13 @@ def _slopes_at_equal_error(case):
     exact = (totals[0] - totals[1]) / (2e-4 * case.args[:, 0])
     members = {}
     for key, scheme in OURS.items():
-        members[f"{key}, all three constants"] = _slope(peers.our_member(case, scheme), True)
-        members[f"{key}, the first alone"] = _slope(_first_alone(case, scheme), True)
+        members[f"{key}, all three constants"] = slope_of(peers.our_member(case, scheme), True)
+        members[f"{key}, the first alone"] = slope_of(_first_alone(case, scheme), True)
     for key, solver, options in settings(IMPLICIT):
-        members[f"{key}, forward"] = _slope(peers.diffrax_member(case, solver, **options), False)
+        members[f"{key}, forward"] = slope_of(peers.diffrax_member(case, solver, **options), False)
     for kind in IMPLICIT:
         member = peers.diffrax_member(case, kind(), adjoint=diffrax.RecursiveCheckpointAdjoint())
-        members[f"diffrax {kind.__name__}, reverse"] = _slope(member, True)
+        members[f"diffrax {kind.__name__}, reverse"] = slope_of(member, True)
     solvers = {key: peers.batched(case, member) for key, member in members.items()}
     return work_precision(
         case.problem, solvers, TOLERANCES, floor=0, reference=exact, until=5e-3, repeats=30

@@ -9,7 +9,6 @@ import math
 import diffrax
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 from scipy.integrate import odeint
 
@@ -19,6 +18,8 @@ import mprk_jax as mj
 @functools.cache
 def compiled_field(case):
     """`field(y, k, out)`, compiled by numba, for the peers outside JAX."""
+    import numba  # `make gpu` does without it.
+
     system = case.problem.system
     if isinstance(system, mj.ReactionNetwork):
         return numba.njit(_mass_action(system), fastmath=True)
@@ -84,11 +85,11 @@ def our_member(case, scheme):
 
 
 def diffrax_member(case, solver, *, pi=False, to_outputs=False, adjoint=None, max_steps=4096):
-    """`pi` picks a PI controller, and `to_outputs` steps to each output time."""
+    """`pi` picks a PI controller, and may be traced. `to_outputs` steps to each output time."""
     p, ts = case.problem, jnp.asarray(case.ts)
 
     def member(args, tol):
-        gains = {"pcoeff": 0.3, "icoeff": 0.4} if pi else {}
+        gains = {"pcoeff": 0.3 * pi, "icoeff": 1 - 0.6 * pi}
         controller = diffrax.PIDController(tol, case.floor * tol, **gains)
         if to_outputs:
             controller = diffrax.ClipStepSizeController(controller, step_ts=ts)
@@ -131,6 +132,8 @@ def compiled_lsoda(case):
     except ImportError:
         print("numbalsoda is not installed (it needs a Fortran compiler), so it is left out.")
         return None
+    import numba
+
     field = compiled_field(case)
 
     @numba.cfunc(lsoda_sig)
