@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test sweep lint notebooks bench conformance
+.PHONY: demo test sweep lint notebooks bench gpu conformance
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python -m mprk_jax
@@ -28,6 +28,15 @@ notebooks: $(VENV)/extra-dev
 bench: $(VENV)/extra-bench
 	-$(BIN)/python -m pip install --quiet numbalsoda
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# A Python that has these five is used as it is, as its JAX may be the one that knows the GPU.
+gpu:
+	@if $(PYTHON) -c 'import jax, equinox, optax, diffrax, pytest' 2>/dev/null; then \
+		$(PYTHON) -m gpu $(ONLY); \
+	else \
+		echo "$(PYTHON) lacks one of jax, equinox, optax, diffrax and pytest, so $(VENV) is used."; \
+		$(MAKE) $(VENV)/extra-gpu && $(BIN)/python -m gpu $(ONLY); \
+	fi
 
 # SUITE is the zip of a test suite, or a folder of them. A stopped run of BioModels is taken up again.
 conformance: $(VENV)/extra-petab
