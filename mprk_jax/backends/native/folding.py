@@ -4,6 +4,7 @@ Indexing with constants comes with arithmetic on those constants, which NumPy do
 are only moved, so no rounding depends on what is known.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,30 +12,69 @@ from typing import Any
 import numpy as np
 
 from mprk_jax.backends.jaxprs import Shaped
+from mprk_jax.backends.parameters import Params, Shortcuts
+from mprk_jax.backends.rearranging import REARRANGED
 
 MAX_ENTRIES = 4096
 """No constant larger than this, and than its operands, is made."""
 
+_operand = Shortcuts()
+"""`function(*operands)` is the one that the result equals, if it has the same shape and type."""
 
-def _broadcast(
-    x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int]
-) -> np.ndarray:
-    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+_constant = Shortcuts()
+"""`function(*arrays)` is the result, but for its type."""
 
 
-_MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
-    "iota": lambda *, shape, dimension: np.indices(shape)[dimension],
-    "row": lambda rows, place: np.asarray(rows[place]),
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
-    "squeeze": np.asarray,
-}
-_WHOLE: dict[str, Callable[..., Any]] = {
+def is_all(value: Any, number: int) -> bool:
+    return value.known is not None and bool(np.all(value.known == number))
+
+
+_operand("convert_element_type", "new_dtype")(lambda x: x)
+_operand("slice", "start_indices strides")(lambda x: x)
+_operand("reshape")(lambda x, *, dimensions: x if dimensions is None else None)
+
+
+@_operand("broadcast_in_dim", "shape")
+def _not_spread(x: Any, *, broadcast_dimensions: Sequence[int]) -> Any:
+    return x if list(broadcast_dimensions) == sorted(broadcast_dimensions) else None
+
+
+@_operand("select_n")
+def _chosen(which: Any, *cases: Any) -> Any:
+    if all(case is cases[0] for case in cases):
+        return cases[0]
+    return next((case for i, case in enumerate(cases) if is_all(which, i)), None)
+
+
+def _beside(neutral: int, a: Any, b: Any) -> Any:
+    return a if is_all(b, neutral) else b if is_all(a, neutral) else None
+
+
+_operand("add add_any or")(functools.partial(_beside, 0))
+_operand("mul", "out_dtype")(functools.partial(_beside, 1))
+_operand("and")(lambda a, b: _beside(1, a, b) if a.dtype == bool else None)
+
+_constant("iota")(lambda *, shape, dimension: np.indices(shape)[dimension])
+_constant("row")(lambda rows, place: rows[place])
+_constant("squeeze")(lambda x: x)
+_constant("mul", "out_dtype")(lambda a, b: None if a.any() or b.any() else a * b)
+
+
+@_constant("select_n")
+def _select(which: np.ndarray, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    for place, case in enumerate(others, 1):
+        first = np.where(which >= place, case, first)
+    return first
+
+
+def _of_whole_numbers(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+    return None if any(x.dtype.kind == "f" for x in arrays) else function(*arrays)
+
+
+_constant("convert_element_type", "new_dtype")(functools.partial(_of_whole_numbers, np.asarray))
+for _name, _function in {
     "add": np.add,
     "and": np.bitwise_and,
-    "convert_element_type": np.asarray,
     "eq": np.equal,
     "ge": np.greater_equal,
     "gt": np.greater,
@@ -46,33 +86,13 @@ _WHOLE: dict[str, Callable[..., Any]] = {
     "not": np.invert,
     "or": np.bitwise_or,
     "sub": np.subtract,
-}
+}.items():
+    _constant(_name)(functools.partial(_of_whole_numbers, _function))
 
 
-def is_all(value: Any, number: int) -> bool:
-    return value.known is not None and bool(np.all(value.known == number))
-
-
-def _operand(name: str, inputs: Sequence[Any], params: dict[str, Any]) -> Any:
-    """The operand that the result equals, if it has the same shape and type."""
-    if name in ("convert_element_type", "broadcast_in_dim", "slice"):
-        return inputs[0]
-    if name == "reshape" and params.get("dimensions") is None:
-        return inputs[0]
-    if name == "select_n":
-        which, *cases = inputs
-        if all(case is cases[0] for case in cases):
-            return cases[0]
-        return next((case for i, case in enumerate(cases) if is_all(which, i)), None)
-    if name in ("add", "add_any", "mul") or (name in ("and", "or") and inputs[0].dtype == bool):
-        neutral = int(name in ("mul", "and"))
-        return next((a for a, b in (inputs, inputs[::-1]) if is_all(b, neutral)), None)
-    return None
-
-
-def folded(name: str, inputs: Sequence[Any], like: Shaped, params: dict[str, Any]) -> Any:
+def folded(name: str, inputs: Sequence[Any], like: Shaped, params: Params) -> Any:
     """The result as an array or as one of the `inputs`, or else `None`."""
-    same = _operand(name, inputs, params)
+    same = _operand.apply(name, params, *inputs)
     if same is not None and (same.shape, same.dtype) == (tuple(like.shape), like.dtype):
         return same
     known = [x.known for x in inputs if x.known is not None]
@@ -80,10 +100,6 @@ def folded(name: str, inputs: Sequence[Any], like: Shaped, params: dict[str, Any
         return None
     if math.prod(like.shape) > max([MAX_ENTRIES, *(x.size for x in known)]):
         return None
-    if name in _MOVES:
-        return _MOVES[name](*known, **params).astype(like.dtype).reshape(like.shape)
-    if name == "mul" and all(is_all(x, 0) for x in inputs):
-        return np.zeros(like.shape, like.dtype)
-    if name in _WHOLE and all(x.dtype.kind != "f" for x in known):
-        return np.asarray(_WHOLE[name](*known)).astype(like.dtype)
-    return None
+    function = _constant.find(name, params) or REARRANGED.find(name, params)
+    result = None if function is None else function(*known)
+    return None if result is None else np.asarray(result).astype(like.dtype).reshape(like.shape)

@@ -12,7 +12,8 @@ from jaxtyping import ArrayLike, DTypeLike
 
 from mprk_jax.backends.jaxprs import Shaped
 from mprk_jax.backends.native.arrays import Kind, Shape
-from mprk_jax.backends.native.folding import folded, is_all
+from mprk_jax.backends.native.folding import folded
+from mprk_jax.backends.native.peephole import flag_of, simpler
 from mprk_jax.backends.native.rules import RULES, UnsupportedError
 
 
@@ -67,8 +68,8 @@ class Graph:
         self._open: list[tuple[Block, list[Hashable]]] = [(self.root, [])]
         self._seen: dict[Hashable, list[Value]] = {}
         self._constants: dict[Hashable, Value] = {}
-        self._makers: dict[Value, Node] = {}
-        self._flags: dict[Value, Value] = {}
+        self.makers: dict[Value, Node] = {}
+        self.flags: dict[Value, Value] = {}
         """The numbers that are converted flags. A product with one is a choice, as it is in XLA:
         `(t > 1) * sqrt(t - 1)` is 0 before `t = 1`, and not NaN."""
 
@@ -103,38 +104,24 @@ class Graph:
     ) -> list[Value]:
         """The results of an operation that has a rule. They have the types of `likes`."""
         assert name in RULES
-        if len(likes) == 1 and (simple := folded(name, inputs, likes[0], params)) is not None:
-            return [simple if isinstance(simple, Value) else self.constant(simple, likes[0].dtype)]
-        maker = self._makers.get(inputs[0]) if inputs else None
-        if maker and _undoes(name, params, maker):
-            return maker.inputs
-        if name in ("add", "add_any") and (update := self._as_update(inputs, likes[0])):
-            return update
-        for factor, other in (inputs, inputs[::-1]) if name == "mul" else ():
-            if factor in self._flags and factor.dtype == other.dtype == likes[0].dtype:
-                cases = [self._flags[factor], self.constant(0, other.dtype), other]
-                return self._append_once("select_n", cases, likes, {})
-        results = self._append_once(name, inputs, likes, params)
-        if name == "convert_element_type" and inputs[0].dtype == bool:
-            self._flags[results[0]] = inputs[0]
-        elif name == "broadcast_in_dim" and inputs[0] in self._flags:
-            like = Value(results[0].shape, np.dtype(bool))
-            self._flags[results[0]] = self.add(name, [self._flags[inputs[0]]], [like], **params)[0]
+        results = self._simplified(name, inputs, likes, params)
+        flag = flag_of(self, name, inputs, likes[0], params)
+        if flag is not None and results[0].dtype != bool:
+            if results[0].known is not None:  # Equal numbers that are written out are no flags.
+                own = dataclasses.replace(results[0])
+                results = [self._constants.setdefault((flag, own.dtype), own)]
+            self.flags.setdefault(results[0], flag)
         return results
 
-    def _as_update(self, terms: list[Value], like: Shaped) -> list[Value] | None:
-        """A sum with an array that is mostly zeros, as the transposes of reads make them."""
-        for whole, sparse in (terms, terms[::-1]):
-            if (maker := self._makers.get(sparse)) is None or whole.shape != sparse.shape:
-                continue
-            if maker.name == "pad" and is_all(maker.inputs[1], 0):
-                return self._append_once("add_at", [whole, maker.inputs[0]], [like], maker.params)
-            if maker.name in ("scatter-add", "scatter_add") and is_all(maker.inputs[0], 0):
-                operands = [whole, *maker.inputs[1:]]
-                return self._append_once(maker.name, operands, [like], maker.params)
-        return None
+    def _simplified(
+        self, name: str, inputs: list[Value], likes: Sequence[Shaped], params: dict[str, Any]
+    ) -> list[Value]:
+        if len(likes) == 1 and (simple := folded(name, inputs, likes[0], params)) is not None:
+            return [simple if isinstance(simple, Value) else self.constant(simple, likes[0].dtype)]
+        found = simpler(self, name, inputs, likes[0], params)
+        return found or self.append_once(name, inputs, likes, params)
 
-    def _append_once(
+    def append_once(
         self, name: str, inputs: list[Value], likes: Sequence[Shaped], params: dict[str, Any]
     ) -> list[Value]:
         key = name, *inputs, repr(params), *((x.shape, x.dtype) for x in likes)
@@ -144,7 +131,7 @@ class Graph:
             block, keys = self._open[depth]
             self._seen[key] = self._values(likes, depth, inputs)
             block.nodes.append(Node(name, params, inputs, self._seen[key]))
-            self._makers.update(dict.fromkeys(self._seen[key], block.nodes[-1]))
+            self.makers.update(dict.fromkeys(self._seen[key], block.nodes[-1]))
             keys.append(key)
         return self._seen[key]
 
@@ -187,12 +174,6 @@ class Graph:
             output.needs, carried.needs = [carried], (*test.outputs, *sources)
         body.outputs = list(body.outputs)
         return list(self._append(Node("while", {}, list(first), outputs, (test, body))))
-
-
-def _undoes(name: str, params: dict[str, Any], maker: Node) -> bool:
-    if name == maker.name == "transpose":
-        return list(np.argsort(params["permutation"])) == list(maker.params["permutation"])
-    return (name, maker.name) == ("unstack", "stack") and params == maker.params
 
 
 def prune(root: Block) -> None:

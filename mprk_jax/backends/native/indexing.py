@@ -16,6 +16,7 @@ from mprk_jax.backends.native.builder import SMALL, Builder
 from mprk_jax.backends.native.code import BOOL, Number
 from mprk_jax.backends.native.movement import place, view
 from mprk_jax.backends.native.rules import UnsupportedError, rule
+from mprk_jax.backends.parameters import INDEXING_HINTS
 
 _MODES = GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -99,7 +100,7 @@ class _Windows:
         return tuple(found), inside
 
 
-@rule("gather", ignored="slice_sizes unique_indices indices_are_sorted out_sharding")
+@rule("gather", ignored=f"slice_sizes {INDEXING_HINTS}")
 def _gather(
     builder: Builder,
     kind: Kind,
@@ -142,7 +143,7 @@ def _scatter(
     return whole
 
 
-_HINTS = "indices_are_sorted unique_indices out_sharding update_consts"
+_HINTS = f"{INDEXING_HINTS} update_consts"
 
 
 @rule("scatter", ignored=_HINTS)

@@ -7,7 +7,7 @@ from typing import Any
 from mprk_jax.backends.native.addresses import Index, number_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Shape, Unset
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.rules import UnsupportedError, rule
+from mprk_jax.backends.native.rules import rule
 
 Map = Callable[[Index], Index]
 
@@ -52,10 +52,8 @@ def _same_entries(builder: Builder, kind: Kind, x: Array) -> Array:
 
 @rule("reshape", ignored="new_sizes sharding", reading="once")
 def _reshape(builder: Builder, kind: Kind, x: Array, *, dimensions: Sequence[int] | None) -> Array:
-    if dimensions is not None:
-        turned = kind._replace(shape=tuple(x.shape[axis] for axis in dimensions))
-        x = _transpose(builder, turned, x, permutation=dimensions)
-    return _same_entries(builder, kind, x)
+    in_order = x if dimensions is None else _transposed(builder, x, dimensions)
+    return _same_entries(builder, kind, in_order)
 
 
 @rule("broadcast_in_dim", ignored="sharding", reading="once")
@@ -67,12 +65,13 @@ def _broadcast(
     shape: Sequence[int],
     broadcast_dimensions: Sequence[int],
 ) -> Array:
-    if list(broadcast_dimensions) != sorted(broadcast_dimensions):
-        raise UnsupportedError("`broadcast_in_dim` that transposes")
+    order = sorted(range(len(x.shape)), key=broadcast_dimensions.__getitem__)
+    if order != sorted(order):
+        x = _transposed(builder, x, order)
     if x.size == kind.size:
         return _same_entries(builder, kind, x)
     builder.settle([x])
-    axes = list(zip(broadcast_dimensions, x.shape, strict=True))
+    axes = list(zip(sorted(broadcast_dimensions), x.shape, strict=True))
     return view(builder, kind, x, lambda i: tuple(0 if size == 1 else i[a] for a, size in axes))
 
 
@@ -81,6 +80,11 @@ def _transpose(builder: Builder, kind: Kind, x: Array, *, permutation: Sequence[
     back = [list(permutation).index(axis) for axis in range(len(permutation))]
     stays = not back or back[-1] == len(back) - 1
     return view(builder, kind, x, lambda i: tuple(i[axis] for axis in back), stays)
+
+
+def _transposed(builder: Builder, x: Array, order: Sequence[int]) -> Array:
+    kind = x.kind._replace(shape=tuple(x.shape[axis] for axis in order))
+    return _transpose(builder, kind, x, permutation=order)
 
 
 @rule("rev", reading="once")

@@ -138,24 +138,17 @@ def _platform(graph: Graph, eqn: Equation, *, platforms: Sequence[Any]) -> list[
     return [graph.constant(index, eqn.outvars[0].aval.dtype)]
 
 
-@_form(
-    "jit pjit",
-    ignored="in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh name "
-    "keep_unused inline compiler_options_kvs",
-)
-@_form("remat2 checkpoint", ignored="prevent_cse differentiated policy")
+@_form("jit pjit remat2 checkpoint")
 def _call(graph: Graph, eqn: Equation, *inputs: Value, jaxpr: Jaxpr) -> list[Value]:
     return read(graph, jaxpr, inputs)
 
 
-@_form("closed_call core_call eval_jaxpr", ignored="name")
-@_form("custom_jvp_call", ignored="jvp_jaxpr_fun num_consts symbolic_zeros")
-@_form("custom_vjp_call", ignored="fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros")
+@_form("closed_call core_call eval_jaxpr custom_jvp_call custom_vjp_call")
 def _call_with_rule(graph: Graph, eqn: Equation, *inputs: Value, call_jaxpr: Jaxpr) -> list[Value]:
     return read(graph, call_jaxpr, inputs)
 
 
-@_form("custom_vmap_call", ignored="rule in_tree out_tree")
+@_form("custom_vmap_call")
 def _call_with_batching(graph: Graph, eqn: Equation, *inputs: Value, call: Jaxpr) -> list[Value]:
     return read(graph, call, inputs)
 
@@ -235,7 +228,7 @@ def _while_any(
     return graph.loop(list(inputs[start:]), goes_on, turn)
 
 
-@_form("scan", ignored="unroll num_consts num_carry ft_in ft_out linear _split_transpose")
+@_form("scan")
 def _scan(
     graph: Graph, eqn: Equation, *inputs: Value, jaxpr: Jaxpr, length: int, reverse: bool
 ) -> list[Value]:
@@ -260,6 +253,7 @@ def _inner_loop(body: Jaxpr, start: int, count: int) -> int | None:
     for place, eqn in enumerate(body.eqns):
         if eqn.primitive.name != "while" or list(eqn.outvars) != list(results):
             continue
+        _FORMS["while"].parameters("while", eqn.params)  # It is read without its form.
         others = [x for other in body.eqns if other is not eqn for x in other.invars]
         others += [*eqn.invars[: len(eqn.invars) - count], *body.outvars]
         alone = set(map(id, carry)).isdisjoint(map(id, others))

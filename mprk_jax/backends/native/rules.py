@@ -1,15 +1,14 @@
 """The table of operations that the native back end knows.
 
 Each entry lists the parameters and the types that it understands. An equation with any other
-is refused, so that a later JAX cannot change a meaning in silence.
+is refused, and so left to XLA.
 """
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable
+from typing import Any, Literal
 
-F = TypeVar("F", bound=Callable[..., Any])
+from mprk_jax.backends.parameters import F, Params, keywords, unlisted
 
 FLOATS, WHOLE, NUMBERS, BITS, ANY = "f", "iu", "fiu", "iub", "fiub"
 """Sets of NumPy's kinds of type."""
@@ -33,10 +32,9 @@ class Rule:
     """Those that cannot change a result on one CPU."""
     reading: Reading
 
-    def parameters(self, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        for key in given:
-            if key not in self.ignored and key not in self.used:
-                raise UnsupportedError(f"`{name}` with the parameter `{key}`")
+    def parameters(self, name: str, given: Params) -> dict[str, Any]:
+        if others := unlisted(name, given, self.used, self.ignored):
+            raise UnsupportedError(f"`{name}` with the parameter `{others[0]}`")
         return {key: given[key] for key in self.used if key in given}
 
 
@@ -57,8 +55,7 @@ def rule(
     """Enter a function under `names`. Its keyword-only arguments are the parameters it uses."""
 
     def enter(function: F) -> F:
-        parameters = inspect.signature(function).parameters.values()
-        used = tuple(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
+        used = keywords(function)
         for name in names.split():
             table[name] = Rule(function, kinds, used, frozenset(ignored.split()), reading)
         return function
