@@ -52,6 +52,10 @@ def all_pairs(values, dtype):
     return np.array(list(itertools.product(values, repeat=2)), dtype).T
 
 
+def signs_of_zeros(arrays):
+    return [(x == 0) & np.signbit(x) for x in map(np.asarray, arrays)]
+
+
 def of_floats(a, b):
     one = [lax.neg, lax.abs, lax.sign, lax.floor, lax.ceil, lax.round, jnp.round, lax.is_finite]
     one += [lax.sqrt, lax.rsqrt, lax.square, lax.exp, lax.log, lax.expm1, lax.log1p, lax.logistic]
@@ -60,6 +64,7 @@ def of_floats(a, b):
     one += [functools.partial(lax.integer_pow, y=y) for y in (-3, 0, 2, 5)]
     one += [lambda x, y=y: x**y for y in (-1.0, 0.0, 0.5, 3.0)]
     one += [lambda x, to=to: x.astype(to) for to in ("i4", "u1", "i8", "bool", "f4", "f8")]
+    one += [lambda x, f=f, y=y: f(x, y) for f in (jnp.maximum, jnp.minimum) for y in (0.0, -0.0)]
     two = [lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.max, lax.min, lax.pow, lax.atan2]
     two += [lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.nextafter, jnp.copysign]
     two += [lambda a, b: lax.clamp(a, b, jnp.ones_like(a)), lambda a, b: (a > 1) * jnp.sqrt(a - b)]
@@ -79,7 +84,62 @@ def of_integers(a, b):
 def test_floats_at_their_edges(dtype):
     pairs = all_pairs(EDGES, dtype)
     expected = jax.jit(of_floats)(*pairs)
-    assert_same(both_ways(of_floats, *pairs), expected, rtol=30 * np.finfo(dtype).eps)
+    found = both_ways(of_floats, *pairs)
+    assert_same(found, expected, rtol=30 * np.finfo(dtype).eps)
+    assert_same(*(signs_of_zeros(x) for x in (found, expected)))
+
+
+def of_poles(x):
+    one = [lax.lgamma, lax.digamma, lax.erf_inv, lax.bessel_i0e, lax.bessel_i1e]
+    finite = jnp.where(abs(x) < 50, x, 1)
+    return [f(x) for f in one] + [lax.polygamma(x.dtype.type(n), finite) for n in (-1, 1, 3)]
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.sample(every=2)
+def test_special_functions_at_their_edges(dtype):
+    x = np.array(EDGES, dtype)
+    found, expected = both_ways(of_poles, x), jax.jit(of_poles)(x)
+    assert_same(found, expected, rtol=1e-4, atol=1e-6)
+    assert_same(*(signs_of_zeros(x[2:]) for x in (found, expected)))
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_zero_is_larger_than_minus_zero(size):
+    x = np.where(np.eye(size), 0.0, -0.0)
+    largest, least = natively(jax.vmap(seal(lambda x: (x.max(), (-x).min()))), x)
+    assert not np.signbit(largest).any()
+    assert np.signbit(least).all()
+
+
+def test_a_flag_times_nan_is_zero_in_any_shape():
+    def function(x):
+        flags, roots = (x > 0).astype(float), jnp.sqrt(x)
+        moves = [lambda x: x.reshape(3, 4), lambda x: x.reshape(3, 4).T]
+        return [move(flags) * move(roots) for move in moves], (jnp.arange(12) > 5) * roots
+
+    x = np.arange(12.0) - 5
+    roots = np.sqrt(np.maximum(x, 0))
+    assert_same(natively(seal(function), x), ([roots.reshape(3, 4), roots.reshape(3, 4).T], roots))
+    written_out = natively(seal(lambda x: [(jnp.arange(2) > 0) * x, np.arange(2.0) * x]), np.inf)
+    assert_same(written_out, [np.array([0, np.inf]), np.array([np.nan, np.inf])])
+
+
+@each(
+    total={
+        "sum": lambda x: (x.sum(), x.mean(), x.sum(0), x.T.sum(1), x.reshape(2, -1).sum(1)),
+        "product": lambda x: (x[:, 0] @ x[:, 1], x.T @ x, x[:, 0] @ x),
+        "running": lambda x: (x.cumsum(0), x.ravel()[::-1].cumsum()),
+    }
+)
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.sample(every=2)
+def test_long_sums_of_singles_are_right_to_their_last_digits(total, x64):
+    x = np.full((2, 100_000, 2), 0.1, "f4")
+    expected = [part.astype("f4") for part in total(x[0].astype(float))]
+    with jax.enable_x64(x64):
+        assert_same(natively(seal(total), x[0]), expected, rtol=3e-7)
+        assert_same([y[1] for y in natively(jax.vmap(seal(total)), x)], expected, rtol=3e-7)
 
 
 @pytest.mark.parametrize("dtype", ["i4", "u1", "i8", "u8"])

@@ -157,17 +157,27 @@ class Number:
         return self & factor | term if self.dtype == BOOL else self * factor + term
 
     def max(self, other: Operand) -> Number:
-        return self._extreme(operator.gt, self.like(other))
+        return self._extreme(self.like(other), larger=True)
 
     def min(self, other: Operand) -> Number:
-        return self._extreme(operator.lt, self.like(other))
+        return self._extreme(self.like(other), larger=False)
 
-    def _extreme(self, beats: Callable[[Number, Number], Number], other: Number) -> Number:
-        """The one that `beats` the other, or NaN if either is."""
+    def _extreme(self, other: Number, larger: bool) -> Number:
+        """It is NaN if either is, and 0 is larger than -0."""
+        beats = operator.gt if larger else operator.lt
         a, b = (self, other) if other.known is None else (other, self)
+        if a.dtype.kind == "f" and a.known == 0 and np.signbit(a.known) != larger:
+            return (a >= b if larger else a <= b).where(a, b)
         chosen = beats(a, b).where(a, b)
-        is_number = a.dtype.kind != "f" or (a.known is not None and a.known == a.known)
-        return chosen if is_number else a.differs(a).where(a, chosen)
+        if a.dtype.kind != "f" or (a.known is not None and a.known == a.known):
+            return chosen
+        # The two orders differ only at a tie or a NaN, and the union of bits with a NaN is one.
+        bits = np.dtype(f"i{a.dtype.itemsize}")
+        one, two = (x.cast("bitcast", bits) for x in (chosen, beats(b, a).where(b, a)))
+        union = (one | two).cast("bitcast", a.dtype)
+        if not larger:
+            return union
+        return union.intrinsic("copysign", (one & two).cast("bitcast", a.dtype))
 
     def any(self) -> Number:
         """Whether this flag is set in any lane."""

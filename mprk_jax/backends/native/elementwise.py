@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -121,9 +122,22 @@ def _next_after(a: Number, b: Number) -> Number:
     return ((a < b) | (a > b)).where(a.equals(0).where(least, moved), a.equals(b).where(b, a + b))
 
 
+@functools.cache
+def _digamma_of_zeros() -> list[float]:
+    """At 0 and at -0. It is NaN in some versions of JAX, and the limit in others."""
+    with jax.core.eval_context():
+        return lax.digamma(np.array([0.0, -0.0], np.float32)).tolist()
+
+
 def _digamma(x: Number) -> Number:
-    at_pole = (x <= 0) & x.intrinsic("floor").equals(x)
-    return at_pole.where(math.nan, from_scipy("psi", x))
+    above, below = map(x.like, _digamma_of_zeros())
+    at_zero = (1 / x > 0).where(above, below)
+    at_pole = (x < 0) & x.intrinsic("floor").equals(x)
+    return x.equals(0).where(at_zero, at_pole.where(math.nan, from_scipy("psi", x)))
+
+
+def _odd_from_scipy(name: str, x: Number) -> Number:
+    return from_scipy(name, x).intrinsic("copysign", x)
 
 
 def _in_doubles(name: str, formula: Formula) -> None:
@@ -180,17 +194,17 @@ _enter("integer_pow", NUMBERS, _integer_power)
 _enter("pow", FLOATS, _power)
 
 _in_doubles("digamma", _digamma)
+_in_doubles("lgamma", lambda x: x.equals(-math.inf).where(math.inf, from_scipy("gammaln", x)))
+_in_doubles("erf_inv", functools.partial(_odd_from_scipy, "erfinv"))
+_in_doubles("bessel_i1e", functools.partial(_odd_from_scipy, "i1e"))
 for _formula in (*exponential.FUNCTIONS, *circular.FUNCTIONS):
     _in_doubles(_formula.__name__, functools.partial(_written_once, _formula))
 for _name in ("erf", "erfc"):
     _in_doubles(_name, functools.partial(from_c, _name))
 for _name, _theirs in {
-    "lgamma": "gammaln",
-    "erf_inv": "erfinv",
     "igamma": "gammainc",
     "igammac": "gammaincc",
     "bessel_i0e": "i0e",
-    "bessel_i1e": "i1e",
     "regularized_incomplete_beta": "betainc",
 }.items():
     _in_doubles(_name, functools.partial(from_scipy, _theirs))

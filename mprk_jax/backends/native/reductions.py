@@ -14,10 +14,17 @@ import numpy as np
 from mprk_jax.backends.native.addresses import Index, Position, lanes_of, number_of
 from mprk_jax.backends.native.arrays import Array, Kind, Shape, indices
 from mprk_jax.backends.native.builder import SMALL, Builder
-from mprk_jax.backends.native.code import Number, Variable
+from mprk_jax.backends.native.code import DOUBLE, Number, Variable
 from mprk_jax.backends.native.rules import ANY, BITS, NUMBERS, rule
 
 State = Sequence[Number]
+
+MAX_SINGLE = 128
+"""The rounding of a total grows with its terms. One of more than so many is kept in doubles."""
+
+
+def total_type(dtype: np.dtype, terms: int) -> np.dtype:
+    return DOUBLE if dtype.kind == "f" and terms > MAX_SINGLE else dtype
 
 
 def _fold(
@@ -69,16 +76,18 @@ def _reduce(
     if vector and not any_order:
         builder.settle([x])  # The terms at least are computed as vectors.
     width = builder.stride_for(shape[-1]) if vector and any_order else 0
-    first = builder.code.constant(neutral(kind.dtype), kind.dtype)
+    dtype = kind.dtype if any_order else total_type(kind.dtype, math.prod(shape))
+    first = builder.code.constant(neutral(dtype), dtype)
 
     def compute(outer: Index) -> Number:
         def step(state: State, inner: Index) -> State:
-            entry = x.at(_merged(outer, inner, axes))
+            entry = x.at(_merged(outer, inner, axes)).to(dtype)
             return [entry if state[0] is first else combine(state[0], entry)]
 
         lanes = width or max(builder.lanes_for(kind), lanes_of(outer))
         (total,) = _fold(builder, shape, lanes, [first], step, width > 0)
-        return functools.reduce(combine, map(total.lane, range(width))) if width else total
+        parts = map(total.lane, range(width)) if width else [total]
+        return functools.reduce(combine, parts).to(kind.dtype)
 
     return builder.make(kind, compute, x, contiguous=not along_last)
 
@@ -136,6 +145,7 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
     """The result has the batch axes, then the free axes of `a`, then those of `b`."""
     summed, batch = dimension_numbers
     shape, count = tuple(a.shape[axis] for axis in summed[0]), len(batch[0])
+    dtype = total_type(kind.dtype, math.prod(shape))
     places = []  # For each axis of an operand, its place among the result's and the summed ones.
     for x, own_summed, own_batch in zip((a, b), summed, batch, strict=True):
         free = [axis for axis in range(len(x.shape)) if axis not in (*own_summed, *own_batch)]
@@ -149,13 +159,14 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
         def step(state: State, inner: Index) -> State:
             both: list[Position] = [*outer, *inner]
             left, right = (
-                x.at(tuple(both[i] for i in own)).to(kind.dtype)
+                x.at(tuple(both[i] for i in own)).to(dtype)
                 for x, own in zip((a, b), places, strict=True)
             )
             return [left.times_plus(right, state[0])]
 
         lanes = max(builder.lanes_for(kind), lanes_of(outer))
-        return _fold(builder, shape, lanes, [builder.code.constant(0, kind.dtype)], step)[0]
+        (total,) = _fold(builder, shape, lanes, [builder.code.constant(0, dtype)], step)
+        return total.to(kind.dtype)
 
     contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
     return builder.make(kind, compute, a, b, contiguous=contiguous)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from mprk_jax.backends.native.reductions import total_type
 from mprk_jax.backends.native.rules import ANY, FLOATS, NUMBERS, REWRITES, UnsupportedError, rule
 from mprk_jax.core.types import PyTree
 
@@ -34,11 +35,17 @@ def _running(combine: Callable[..., Array], x: Array, *, axis: int, reverse: boo
     return jnp.moveaxis(jnp.concatenate([rows[:1], later])[:: -1 if reverse else 1], 0, axis)
 
 
-_rewrite("cumsum", NUMBERS)(functools.partial(_running, lax.add))
-_rewrite("cumprod", NUMBERS)(functools.partial(_running, lax.mul))
+def _total(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
+    dtype = total_type(x.dtype, x.shape[axis])
+    with jax.enable_x64(dtype != x.dtype or jax.config.jax_enable_x64):
+        return _running(combine, x.astype(dtype), axis=axis, reverse=reverse).astype(x.dtype)
+
+
+_rewrite("cumsum", NUMBERS)(functools.partial(_total, lax.add))
+_rewrite("cumprod", NUMBERS)(functools.partial(_total, lax.mul))
+_rewrite("cumlogsumexp", FLOATS)(functools.partial(_total, jnp.logaddexp))
 _rewrite("cummax", NUMBERS)(functools.partial(_running, lax.max))
 _rewrite("cummin", NUMBERS)(functools.partial(_running, lax.min))
-_rewrite("cumlogsumexp", FLOATS)(functools.partial(_running, jnp.logaddexp))
 
 
 @_rewrite("sort", ANY, "is_stable")

@@ -31,20 +31,24 @@ def _polynomial(x: Array, *coefficients: Array) -> Array:
 def _zeta(s: Array, q: Array) -> Array:
     """Hurwitz's, by the Euler-Maclaurin formula."""
     far = q + _ZETA_TERMS
-    tail, factor = far / (s - 1) + 0.5, s / far
+    tail, factor = jnp.full_like(far, 0.5), s / far
     for n, number in enumerate(_BERNOULLI, 1):
         tail += number / math.factorial(2 * n) * factor
         factor *= (s + 2 * n - 1) * (s + 2 * n) / far**2
-    total = sum(((q + k) ** -s for k in reversed(range(_ZETA_TERMS))), tail * far**-s)
+    # From the first term on, as those of a negative `q` may cancel.
+    first = sum((q + k) ** -s for k in range(_ZETA_TERMS))
+    total = first + (tail * far**-s + far ** (1 - s) / (s - 1))
     at_pole = (q <= 0) & (q == jnp.floor(q))
+    total = jnp.where(s > 1, total, jnp.nan)
     total = jnp.where(at_pole, jnp.where(s % 2 == 0, jnp.inf, jnp.nan), total)
-    return jnp.where(s > 1, total, jnp.where(s == 1, jnp.inf, jnp.nan))
+    return jnp.where(s == 1, jnp.inf, total)
 
 
 @_rewrite("polygamma", FLOATS)
 def _polygamma(n: Array, x: Array) -> Array:
     higher = (2 * (n % 2) - 1) * jnp.exp(lax.lgamma(n + 1)) * _zeta(n + 1, x)
-    return jnp.where(n == 0, lax.digamma(x), jnp.where(n == jnp.floor(n), higher, jnp.nan))
+    is_order = (n > 0) & (n == jnp.floor(n))
+    return jnp.where(n == 0, lax.digamma(x), jnp.where(is_order, higher, jnp.nan))
 
 
 def _sine_of_turns(x: Array) -> Array:
