@@ -7,9 +7,34 @@ from typing import Any
 from jax.extend.core import JaxprEqn, Literal
 
 from mprk_jax.backends.jaxprs import Jaxpr, inlined, loop_parts, opened
+from mprk_jax.backends.parameters import Shortcuts
 
 Flags = list[bool]
 """Which of some values have the batch axis."""
+
+_entered = Shortcuts()
+"""`function()` tells whether the programs that the primitive holds can be run on the lanes."""
+
+for _names, _keys in {
+    "jit pjit remat2 checkpoint": "jaxpr",
+    "closed_call core_call eval_jaxpr custom_jvp_call": "call_jaxpr",
+    "custom_linear_solve": "const_lengths jaxprs",
+    "sealed": "jaxpr levels call",
+    "cond": "branches branches_platforms",
+    "scan": "jaxpr length reverse",
+}.items():
+    _entered(_names, _keys)(lambda: True)
+
+
+@_entered("while", "cond_nconsts body_nconsts body_jaxpr")
+def _has_one_test(*, cond_jaxpr: Jaxpr) -> bool:
+    """A loop from `vmap` may have one for each entry."""
+    return not opened(cond_jaxpr)[0].outvars[0].aval.shape
+
+
+def is_entered(eqn: JaxprEqn) -> bool:
+    """Whether this is a call, a choice or a loop that is not left to `vmap`."""
+    return bool(_entered.apply(eqn.primitive.name, eqn.params))
 
 
 @dataclasses.dataclass
@@ -37,6 +62,8 @@ class Dependence:
         name = eqn.primitive.name
         if not any(given):
             return [False] * len(eqn.outvars)
+        if not is_entered(eqn):
+            return [True] * len(eqn.outvars)
         if call := inlined(eqn, self.keep_rules):
             return self.of_program(call[0], [given[i] for i in call[1]])
         if name == "cond" and not given[0]:

@@ -11,44 +11,17 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
-from mprk_jax.backends.jaxprs import (
-    ELEMENTWISE,
-    Atom,
-    Jaxpr,
-    bind,
-    cost,
-    inlined,
-    loop_parts,
-    opened,
-    shape_of,
-)
-from mprk_jax.backends.lanes.flags import Dependence, Flags
+from mprk_jax.backends.jaxprs import Atom, Jaxpr, bind, cost, inlined, loop_parts, opened, shape_of
+from mprk_jax.backends.lanes.flags import Dependence, Flags, is_entered
 from mprk_jax.backends.lanes.moves import expanded, moved, widened
 from mprk_jax.backends.lapack import one_by_one
+from mprk_jax.backends.parameters import is_elementwise, unlisted
 
 Values = list[Any]
 Mask = Bool[Array, " members"]
 
 CHEAP = 16
 """A branch of up to this many operations is run without asking whether any member takes it."""
-
-_ALONG_AXES = (
-    "argmax",
-    "argmin",
-    "reduce_and",
-    "reduce_max",
-    "reduce_min",
-    "reduce_or",
-    "reduce_prod",
-    "reduce_sum",
-    "reduce_xor",
-    "rev",
-    "split",
-    "squeeze",
-    "unstack",
-)
-"""Primitives that leave a further, last axis alone."""
-
 
 _LAPACK = "lu", "triangular_solve"
 
@@ -108,10 +81,25 @@ class Lanes:
 
     def _apply(self, eqn: JaxprEqn, inputs: Values, given: Flags, made: Flags) -> Values:
         name, params = eqn.primitive.name, eqn.params
-        if name in ELEMENTWISE:
+        if is_elementwise(name, params):
             shape = (*shape_of(eqn.outvars[0]), self.size)
             full = [expanded(x, flag, shape, name) for x, flag in zip(inputs, given, strict=True)]
             return bind(eqn.primitive, params, full)
+        if is_entered(eqn):
+            results = self._enter(eqn, inputs, given, made)
+        else:
+            results = moved(self.size, eqn, inputs, given)
+        if results is not None:
+            return results
+        axes = [-1 if flag else None for flag in given], [-1 if flag else None for flag in made]
+
+        def one(*member: Array) -> Values:
+            return bind(eqn.primitive, params, member)
+
+        return jax.vmap(one_by_one(one) if name in _LAPACK else one, *axes)(*inputs)
+
+    def _enter(self, eqn: JaxprEqn, inputs: Values, given: Flags, made: Flags) -> Values | None:
+        name, params = eqn.primitive.name, eqn.params
         if call := inlined(eqn, self.dependence.keep_rules):
             program, places = call
             return self.run(program, [inputs[i] for i in places], [given[i] for i in places], made)
@@ -121,18 +109,7 @@ class Lanes:
             return self._choice(params["branches"], inputs, given, made)
         if name == "while" and self.dependence.stops_apart(eqn, given):
             return self._until_all_stop(eqn, inputs, given)
-        if name in ("scan", "while"):
-            return self._loop(eqn, inputs, given, made)
-        if name in _ALONG_AXES:
-            return bind(eqn.primitive, params, inputs)
-        if (result := moved(self.size, eqn, inputs, given)) is not None:
-            return [result]
-        axes = [-1 if flag else None for flag in given], [-1 if flag else None for flag in made]
-
-        def one(*member: Array) -> Values:
-            return bind(eqn.primitive, params, member)
-
-        return jax.vmap(one_by_one(one) if name in _LAPACK else one, *axes)(*inputs)
+        return self._loop(eqn, inputs, given, made) if name in ("scan", "while") else None
 
     def _choice(
         self, branches: Sequence[Jaxpr], inputs: Values, given: Flags, made: Flags
@@ -275,5 +252,6 @@ def _updates(body: Jaxpr) -> dict[int, int]:
         place: ends[key]
         for place, eqn in enumerate(jaxpr.eqns)
         if eqn.primitive.name == "dynamic_update_slice"
+        and not unlisted(eqn.primitive.name, eqn.params)
         and (key := (id(eqn.invars[0]), id(eqn.outvars[0]))) in ends
     }

@@ -1,7 +1,9 @@
-"""Operations that only move entries, with the batch kept as the last axis."""
+"""Operations that `vmap` would transpose for, with the batch kept as the last axis."""
 
-import functools
+import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,71 +13,19 @@ from jaxtyping import Array
 
 from mprk_jax.backends.jaxprs import bind, shape_of
 from mprk_jax.backends.lanes.flags import Flags
+from mprk_jax.backends.parameters import INDEXING_HINTS, Shortcuts
+
+Axes = Sequence[int]
+Results = list[Array] | None
+
+_move = Shortcuts()
+"""`function(batch, *operands)` gives the results, or leaves them to `vmap`."""
 
 
 def widened(size: int, value: Array, flag: bool) -> Array:
     """`value` with the batch axis, which it has already if `flag` is set."""
     shape = jnp.shape(value)
     return value if flag else lax.broadcast_in_dim(value, (*shape, size), tuple(range(len(shape))))
-
-
-def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Array | None:
-    """The result, if this is an operation for which `vmap` would transpose."""
-    name, params, x = eqn.primitive.name, eqn.params, inputs[0]
-    shape = shape_of(eqn.outvars[0]) if eqn.outvars else ()
-    wide, rank = (*shape, size), len(shape)
-    if name == "reshape" and params["dimensions"] is None:
-        return lax.reshape(x, wide)
-    if name == "broadcast_in_dim":
-        return lax.broadcast_in_dim(x, wide, (*params["broadcast_dimensions"], rank))
-    if name == "slice":
-        steps = params["strides"] and (*params["strides"], 1)
-        return lax.slice(x, (*params["start_indices"], 0), (*params["limit_indices"], size), steps)
-    if name == "pad" and not given[1]:
-        return lax.pad(x, inputs[1], (*params["padding_config"], (0, 0, 0)))
-    if name == "transpose":
-        return lax.transpose(x, (*params["permutation"], rank))
-    if name in ("concatenate", "stack"):
-        return bind(
-            eqn.primitive, params, list(map(functools.partial(widened, size), inputs, given))
-        )[0]
-    if name == "dynamic_slice" and not any(given[1:]) and rank:
-        starts = [*inputs[1:], jnp.zeros_like(inputs[1])]
-        return lax.dynamic_slice(x, starts, wide, allow_negative_indices=False)
-    if name == "dynamic_update_slice" and not any(given[2:]) and rank:
-        whole, part = map(functools.partial(widened, size), inputs[:2], given)
-        starts = [*inputs[2:], jnp.zeros_like(inputs[2])]
-        return lax.dynamic_update_slice(whole, part, starts, allow_negative_indices=False)
-    if name == "dynamic_slice" and given[0] and _whole_rows(eqn, shape, given[2:]):
-        count = math.prod(wide)
-        first = jnp.clip(inputs[1], 0, len(x) - shape[0]).astype(jnp.int32) * (count // shape[0])
-        places = np.arange(count, dtype=np.int32).reshape(wide) + jnp.broadcast_to(first, wide)
-        return x.ravel().at[places].get(mode="promise_in_bounds")
-    if name == "dynamic_update_slice" and rank:  # A scatter would transpose the whole array.
-        whole, part, *starts = map(functools.partial(widened, size), inputs, given)
-
-        def write(whole: Array, lane: Array) -> tuple[Array, None]:
-            row = lax.dynamic_slice_in_dim(part, lane, 1, rank)
-            place = [*(i[lane] for i in starts), lane.astype(starts[0].dtype)]
-            return lax.dynamic_update_slice(whole, row, place), None
-
-        return lax.scan(write, whole, jnp.arange(size, dtype=np.int32))[0]
-    if name == "gather" and not given[1]:
-        numbers = params["dimension_numbers"]
-        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
-        sizes = (*params["slice_sizes"], size)
-        options = {key: params[key] for key in ("mode", "fill_value")}
-        return lax.gather(x, inputs[1], numbers, sizes, **options)
-    if name in ("scatter-add", "scatter_add") and not given[1]:
-        numbers, rank = params["dimension_numbers"], len(shape_of(eqn.invars[2]))
-        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, rank))
-        whole, updates = (widened(size, inputs[i], given[i]) for i in (0, 2))
-        return lax.scatter_add(whole, inputs[1], updates, numbers, mode=params["mode"])
-    return None
-
-
-def _whole_rows(eqn: JaxprEqn, shape: tuple[int, ...], later: Flags) -> bool:
-    return math.prod(shape) > 0 and shape_of(eqn.invars[0])[1:] == shape[1:] and not any(later)
 
 
 def expanded(value: Array, flag: bool, shape: tuple[int, ...], name: str) -> Array:
@@ -85,3 +35,142 @@ def expanded(value: Array, flag: bool, shape: tuple[int, ...], name: str) -> Arr
         return value
     axes = (*range(len(own) - 1), len(shape) - 1) if flag else tuple(range(len(own)))
     return lax.broadcast_in_dim(value, shape, axes)
+
+
+def moved(size: int, eqn: JaxprEqn, inputs: list[Array], given: Flags) -> Results:
+    """The results, if there is a shortcut. Some of the `inputs` have the batch axis."""
+    return _move.apply(eqn.primitive.name, eqn.params, _Batch(size, eqn, given), *inputs)
+
+
+@dataclasses.dataclass
+class _Batch:
+    size: int
+    eqn: JaxprEqn
+    given: Flags
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the first result, with the batch axis."""
+        return *shape_of(self.eqn.outvars[0]), self.size
+
+    @property
+    def axis(self) -> int:
+        return len(self.shape) - 1
+
+    def widened(self, *operands: Array) -> list[Array]:
+        return [widened(self.size, x, flag) for x, flag in zip(operands, self.given, strict=False)]
+
+
+@_move("argmax argmin", "axes index_dtype")
+@_move("reduce_and reduce_max reduce_min reduce_or reduce_xor", "axes out_sharding")
+@_move("reduce_prod reduce_sum", "axes out_sharding")
+@_move("rev squeeze", "dimensions")
+@_move("concatenate", "dimension")
+@_move("stack unstack", "axis")
+@_move("split", "axis sizes")
+def _along_other_axes(batch: _Batch, *operands: Array) -> Results:
+    return bind(batch.eqn.primitive, batch.eqn.params, batch.widened(*operands))
+
+
+@_move("reshape", "new_sizes sharding")
+def _reshape(batch: _Batch, x: Array, *, dimensions: Axes | None) -> Results:
+    return [lax.reshape(x, batch.shape)] if dimensions is None else None
+
+
+@_move("broadcast_in_dim", "shape sharding")
+def _broadcast(batch: _Batch, x: Array, *, broadcast_dimensions: Axes) -> Results:
+    return [lax.broadcast_in_dim(x, batch.shape, (*broadcast_dimensions, batch.axis))]
+
+
+@_move("transpose")
+def _transpose(batch: _Batch, x: Array, *, permutation: Axes) -> Results:
+    return [lax.transpose(x, (*permutation, batch.axis))]
+
+
+@_move("slice")
+def _slice(
+    batch: _Batch, x: Array, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None
+) -> Results:
+    steps = (*strides, 1) if strides else None
+    return [lax.slice(x, (*start_indices, 0), (*limit_indices, batch.size), steps)]
+
+
+@_move("pad")
+def _pad(batch: _Batch, x: Array, value: Array, *, padding_config: Sequence[Any]) -> Results:
+    return None if batch.given[1] else [lax.pad(x, value, (*padding_config, (0, 0, 0)))]
+
+
+def _clamped(start: Array, last: int) -> Array:
+    """In a type that counts the members too, which that of `start` may not."""
+    return jnp.clip(start, 0, min(last, jnp.iinfo(start.dtype).max)).astype(np.int32)
+
+
+def _is_countable(x: Array) -> bool:
+    return x.size <= np.iinfo(np.int32).max
+
+
+@_move("dynamic_slice", "slice_sizes")
+def _dynamic_slice(batch: _Batch, x: Array, *starts: Array) -> Results:
+    shape, count = batch.shape, math.prod(batch.shape)
+    if not starts or any(batch.given[2:]):
+        return None
+    if not batch.given[1]:
+        corner = [*starts, jnp.zeros_like(starts[0])]
+        return [lax.dynamic_slice(x, corner, shape, allow_negative_indices=False)]
+    if not (batch.given[0] and count and x.shape[1:] == shape[1:] and _is_countable(x)):
+        return None
+    first = _clamped(starts[0], len(x) - shape[0]) * (count // shape[0])  # Of some whole rows.
+    places = np.arange(count, dtype=np.int32).reshape(shape) + jnp.broadcast_to(first, shape)
+    return [x.ravel().at[places].get(mode="promise_in_bounds")]
+
+
+@_move("dynamic_update_slice")
+def _dynamic_update(batch: _Batch, whole: Array, part: Array, *starts: Array) -> Results:
+    if not starts or not _is_countable(whole):
+        return None
+    if not any(batch.given[2:]):
+        (whole, part), corner = batch.widened(whole, part), [*starts, jnp.zeros_like(starts[0])]
+        return [lax.dynamic_update_slice(whole, part, corner, allow_negative_indices=False)]
+    whole, part, *corners = batch.widened(whole, part, *starts)
+    corners = list(map(_clamped, corners, whole.shape))
+
+    def write(whole: Array, lane: Array) -> tuple[Array, None]:
+        row = lax.dynamic_slice_in_dim(part, lane, 1, batch.axis)
+        place = [*(i[lane] for i in corners), lane]
+        return lax.dynamic_update_slice(whole, row, place, allow_negative_indices=False), None
+
+    # A scatter would transpose the whole array.
+    return [lax.scan(write, whole, jnp.arange(batch.size, dtype=np.int32))[0]]
+
+
+@_move("gather", INDEXING_HINTS)
+def _gather(
+    batch: _Batch,
+    x: Array,
+    starts: Array,
+    *,
+    dimension_numbers: lax.GatherDimensionNumbers,
+    slice_sizes: Axes,
+    mode: lax.GatherScatterMode,
+    fill_value: Any,
+) -> Results:
+    if batch.given[1]:
+        return None
+    numbers = dimension_numbers._replace(offset_dims=(*dimension_numbers.offset_dims, batch.axis))
+    sizes = *slice_sizes, batch.size
+    return [lax.gather(x, starts, numbers, sizes, mode=mode, fill_value=fill_value)]
+
+
+@_move("scatter-add scatter_add", f"{INDEXING_HINTS} update_jaxpr update_consts")
+def _scatter_add(
+    batch: _Batch,
+    *operands: Array,
+    dimension_numbers: lax.ScatterDimensionNumbers,
+    mode: lax.GatherScatterMode,
+) -> Results:
+    if batch.given[1]:
+        return None
+    whole, updates = (widened(batch.size, operands[i], batch.given[i]) for i in (0, 2))
+    axes = *dimension_numbers.update_window_dims, updates.ndim - 1
+    numbers = dimension_numbers._replace(update_window_dims=axes)
+    return [lax.scatter_add(whole, operands[1], updates, numbers, mode=mode)]
