@@ -1,7 +1,7 @@
 """Which entries of the state each result of a program can depend on.
 
-The pattern is never too small: an operation that is not known here makes each of its results
-depend on all that any of its operands does.
+The pattern is never too small: an operation that is not known here, or that has a parameter that is
+not, makes each of its results depend on all that any of its operands does.
 """
 
 import functools
@@ -16,7 +16,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import ELEMENTWISE, Jaxpr, callee, opened
+from mprk_jax.backends.jaxprs import Jaxpr, opened
+from mprk_jax.backends.parameters import INDEXING_HINTS, Shortcuts, is_elementwise
+from mprk_jax.backends.rearranging import MOVES, REARRANGED
 from mprk_jax.tracing.program import Op, Program
 
 Pattern: TypeAlias = scipy.sparse.csr_array
@@ -24,14 +26,28 @@ Pattern: TypeAlias = scipy.sparse.csr_array
 
 MAX_ENTRIES = 30_000_000
 
-_MOVES = frozenset(
-    (
-        *("broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "gather"),
-        *("pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose"),
-        "unstack",
-    )
-)
-_LINEAR = _MOVES.union(("add", "sub", "neg", "reduce_sum", "scatter", "scatter-add", "table"))
+_SCATTERS = f"{INDEXING_HINTS} dimension_numbers mode update_consts"
+_PRODUCTS = "precision preferred_element_type out_sharding"
+
+_reads = Shortcuts()
+"""`function(reader, operation)` is the pattern of each result."""
+
+_linear = Shortcuts()
+"""`function(*flags)` tells whether the operation is linear in the operands that are flagged."""
+
+for _names, _keys in {
+    **MOVES,
+    "add sub neg": "",
+    "reduce_sum": "axes out_sharding",
+    "scatter-add scatter_add": f"{_SCATTERS} update_jaxpr",
+    "table": "table",
+}.items():
+    _linear(_names, _keys)(lambda *_: True)
+_linear("scatter", _SCATTERS)(lambda *_, update_jaxpr: update_jaxpr is None)
+_linear("div")(lambda _, divisor: not divisor)
+_linear("select_n")(lambda which, *_: not which)
+_linear("mul", "out_dtype")(lambda a, b: not (a and b))
+_linear("dot_general", f"{_PRODUCTS} dimension_numbers")(lambda a, b: not (a and b))
 
 
 @functools.lru_cache(maxsize=8)
@@ -51,11 +67,7 @@ def is_linear(program: Program) -> bool:
 
     def keeps(op: Op) -> bool:
         moving = [slot in of_state for slot in op.inputs]
-        if op.name in ("mul", "dot_general"):
-            return not all(moving)
-        if op.name in ("div", "select_n"):
-            return not moving[op.name == "div"]
-        return not any(moving) or op.name in _LINEAR
+        return not any(moving) or bool(_linear.apply(op.name, op.params, *moving))
 
     return all(map(keeps, program.ops))
 
@@ -99,19 +111,42 @@ def _along(
     return _combine(rows, np.arange(len(rows)), groups.size, pattern), groups
 
 
+_entrywise = Shortcuts()
+"""`function()` tells whether each entry of the result reads only that entry of the operands."""
+
+_entrywise("jit")(lambda *, jaxpr: _is_entrywise(jaxpr))
+_entrywise("custom_jvp_call")(lambda *, call_jaxpr: _is_entrywise(call_jaxpr))
+_entrywise("broadcast_in_dim", "shape sharding")(
+    lambda *, broadcast_dimensions: not broadcast_dimensions
+)
+
+
 def _is_entrywise(program: Jaxpr) -> bool:
-    return all(
-        eqn.primitive.name in ELEMENTWISE
-        or (eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape)
-        or (eqn.primitive.name in ("jit", "custom_jvp_call") and _is_entrywise(callee(eqn.params)))
-        for eqn in opened(program)[0].eqns
-    )
+    operations = ((eqn.primitive.name, eqn.params) for eqn in opened(program)[0].eqns)
+    return all(is_elementwise(*op) or _entrywise.apply(*op) for op in operations)
 
 
-def _reads_entries(gather: Op, x: np.ndarray, starts: np.ndarray) -> bool:
-    """Whether it is `x[starts]` of a vector, within range."""
-    plain = x.ndim == 1 and gather.params["dimension_numbers"][:3] == ((), (0,), (0,))
-    return plain and bool(np.all((starts >= 0) & (starts < len(x))))
+def _sources(op: Op, numbers: list[Any], indices: list[Any]) -> Sequence[Any]:
+    """The results of one of the `MOVES`. NumPy spares the common ones a compilation each."""
+    params, x = op.params, numbers[0]
+    if (result := REARRANGED.apply(op.name, params, *numbers)) is not None:
+        return [result]
+    if op.name == "squeeze" or (op.name == "reshape" and params["dimensions"] is None):
+        return [x]
+    if op.name == "slice":
+        steps = params["strides"] or [1] * x.ndim
+        return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], steps))]]
+    if op.name == "stack":
+        return [np.stack(numbers, params["axis"])]
+    if op.name == "unstack":
+        return list(np.moveaxis(x, params["axis"], 0))
+    if op.name == "gather":
+        starts = np.asarray(indices[0])
+        is_plain = x.ndim == 1 and params["dimension_numbers"][:3] == ((), (0,), (0,))
+        if is_plain and np.all((starts >= 0) & (starts < len(x))):
+            return [x[starts[..., 0]]]
+        params = params | {"fill_value": -1}
+    return op._replace(params=params)(numbers + indices)
 
 
 class _Reader:
@@ -145,7 +180,9 @@ class _Reader:
         # Flags and whole numbers have no derivative.
         smooth = [jnp.issubdtype(self.program.kinds[s].dtype, jnp.inexact) for s in op.outputs]
         if any(smooth):
-            results = self.results(op) or self.everything(op)
+            plain = is_elementwise(op.name, op.params)
+            found = self.entrywise(op) if plain else _reads.apply(op.name, op.params, self, op)
+            results = found or self.everything(op)
             for slot, pattern, keep in zip(op.outputs, results, smooth, strict=True):
                 if keep and pattern.nnz:
                     self.patterns[slot] = pattern
@@ -155,35 +192,48 @@ class _Reader:
         union = _along(stacked, stacked.shape[:1], (0,))[0]
         return [_pick(union, np.zeros(self.shape(slot), int)) for slot in op.outputs]
 
-    def results(self, op: Op) -> list[Pattern] | None:
-        name, first, shape = op.name, op.inputs[0], self.shape(op.outputs[0])
-        wrapped = name in ("custom_jvp_call", "custom_vjp_call") and len(op.outputs) == 1
-        if name in ELEMENTWISE or (wrapped and _is_entrywise(callee(op.params))):
-            parts = [
-                _pick(self.patterns[slot], np.broadcast_to(_numbered(self.shape(slot)), shape))
-                for slot in op.inputs
-                if slot in self.patterns
-            ]
-            return [functools.reduce(operator.add, parts)]
-        if name.startswith("reduce_") and "axes" in op.params:
-            return [_along(self.of(first), self.shape(first), op.params["axes"])[0]]
-        if name.startswith("cum"):
-            union, groups = _along(self.of(first), shape, (op.params["axis"],))
-            return [_pick(union, np.broadcast_to(groups, shape))]
-        if name == "dot_general":
-            return [self.product(op)]
-        if name == "table" and len(shape) == 1:
-            matrix = op.params["table"].matrix.tocoo()
-            return [_combine(matrix.row, matrix.col, shape[0], self.of(first))]
-        indices = self.constants(op.indices)
-        if indices is not None and name.startswith("scatter"):
-            return [self.scattered(op, indices[0])]
-        if indices is not None and name in _MOVES:
-            return self.moved(op, indices)
-        return None
+    def entrywise(self, op: Op) -> list[Pattern]:
+        shape = self.shape(op.outputs[0])
+        parts = [
+            _pick(self.patterns[slot], np.broadcast_to(_numbered(self.shape(slot)), shape))
+            for slot in op.inputs
+            if slot in self.patterns
+        ]
+        return [functools.reduce(operator.add, parts)]
 
-    def moved(self, op: Op, indices: list[Any]) -> list[Pattern]:
+    @_reads("custom_jvp_call custom_vjp_call")
+    def wrapped(self, op: Op, *, call_jaxpr: Jaxpr) -> list[Pattern] | None:
+        """An operand that only the derivative's rule reads may have any shape."""
+        if len(op.outputs) > 1 or not _is_entrywise(call_jaxpr):
+            return None
+        shape = self.shape(op.outputs[0])
+        for own in (self.shape(slot) for slot in op.inputs if slot in self.patterns):
+            pairs = zip(own, shape, strict=False)
+            if own and (len(own) != len(shape) or any(a not in (1, b) for a, b in pairs)):
+                return None
+        return self.entrywise(op)
+
+    @_reads("reduce_sum reduce_prod reduce_max reduce_min", "out_sharding")
+    def reduced(self, op: Op, *, axes: Sequence[int]) -> list[Pattern]:
+        return [_along(self.of(op.inputs[0]), self.shape(op.inputs[0]), axes)[0]]
+
+    @_reads("cumsum cumprod cummax cummin cumlogsumexp", "reverse")
+    def running(self, op: Op, *, axis: int) -> list[Pattern]:
+        shape = self.shape(op.outputs[0])
+        union, groups = _along(self.of(op.inputs[0]), shape, (axis,))
+        return [_pick(union, np.broadcast_to(groups, shape))]
+
+    @_reads("table")
+    def tabled(self, op: Op, *, table: Any) -> list[Pattern] | None:
+        if len(shape := self.shape(op.outputs[0])) != 1:
+            return None
+        matrix = table.matrix.tocoo()
+        return [_combine(matrix.row, matrix.col, shape[0], self.of(op.inputs[0]))]
+
+    def moved(self, op: Op) -> list[Pattern] | None:
         """Run the operation on the numbers of the entries, to see where each goes."""
+        if (indices := self.constants(op.indices)) is None:
+            return None
         data = op.inputs[: len(op.inputs) - len(indices)]
         starts = np.cumsum([0, *(self.program.kinds[slot].size for slot in data)])
         numbers = [
@@ -191,55 +241,36 @@ class _Reader:
         ]
         parts = [self.of(slot) for slot in data]
         stacked = parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts, format="csr")
-        params, x = op.params, numbers[0]
-        if op.name == "squeeze" or (op.name == "reshape" and params["dimensions"] is None):
-            return [stacked]
-        # NumPy spares the common ones a compilation each.
-        if op.name == "slice":
-            steps = params["strides"] or [1] * x.ndim
-            sources = [
-                x[tuple(map(slice, params["start_indices"], params["limit_indices"], steps))]
-            ]
-        elif op.name == "concatenate":
-            sources = [np.concatenate(numbers, params["dimension"])]
-        elif op.name == "broadcast_in_dim":
-            new = [
-                i for i in range(len(params["shape"])) if i not in params["broadcast_dimensions"]
-            ]
-            sources = [np.broadcast_to(np.expand_dims(x, tuple(new)), params["shape"])]
-        elif op.name == "stack":
-            sources = [np.stack(numbers, params["axis"])]
-        elif op.name == "unstack":
-            sources = list(np.moveaxis(x, params["axis"], 0))
-        elif op.name == "gather" and _reads_entries(op, x, np.asarray(indices[0])):
-            sources = [x[np.asarray(indices[0])[..., 0]]]
-        else:
-            filled = params | {"fill_value": -1} if op.name == "gather" else params
-            sources = op._replace(params=filled)([*numbers, *indices])
-        return [_pick(stacked, np.asarray(x)) for x in sources]
+        return [_pick(stacked, np.asarray(x)) for x in _sources(op, numbers, indices)]
 
-    def scattered(self, op: Op, indices: Array) -> Pattern:
+    @_reads(
+        "scatter scatter-add scatter-sub scatter-mul scatter-min scatter-max "
+        "scatter_add scatter_sub scatter_mul scatter_min scatter_max",
+        f"{_SCATTERS} update_jaxpr",
+    )
+    def scattered(self, op: Op, *, dimension_numbers: Any, mode: Any) -> list[Pattern] | None:
+        if (indices := self.constants(op.indices)) is None:
+            return None
         whole, _, updates = op.inputs
-        numbers, mode = op.params["dimension_numbers"], op.params["mode"]
 
         def add(values: Array) -> Array:
             zeros = jnp.zeros(self.shape(whole), values.dtype)
-            return jax.lax.scatter_add(zeros, indices, values, numbers, mode=mode)
+            return jax.lax.scatter_add(zeros, indices[0], values, dimension_numbers, mode=mode)
 
         # The transpose reads, for each update, the number of the entry that it goes to.
         count = self.program.kinds[whole].size
         dtype = jnp.result_type(float)
         if count >= 1 / jnp.finfo(dtype).eps:
-            return self.everything(op)[0]
+            return None
         back = jax.linear_transpose(add, jax.ShapeDtypeStruct(self.shape(updates), dtype))
         rows = np.asarray(back((_numbered(self.shape(whole)) + 1).astype(dtype))[0]).ravel()
         landed = np.flatnonzero(rows)
-        return self.of(whole) + _combine(
-            rows[landed].astype(int) - 1, landed, count, self.of(updates)
-        )
+        added = _combine(rows[landed].astype(int) - 1, landed, count, self.of(updates))
+        return [self.of(whole) + added]
 
-    def product(self, op: Op) -> Pattern:
-        summed, batched = op.params["dimension_numbers"]
+    @_reads("dot_general", _PRODUCTS)
+    def product(self, op: Op, *, dimension_numbers: Any) -> list[Pattern]:
+        summed, batched = dimension_numbers
         shape, parts, place = self.shape(op.outputs[0]), [], len(batched[0])
         for slot, inner, batch in zip(op.inputs, summed, batched, strict=True):
             union, groups = _along(self.of(slot), self.shape(slot), inner)
@@ -250,7 +281,11 @@ class _Reader:
             groups = groups.transpose(*batch, *free, *inner).reshape(view)
             parts.append(_pick(union, np.broadcast_to(groups, shape)))
             place += len(free)
-        return parts[0] + parts[1]
+        return [parts[0] + parts[1]]
+
+
+for _names, _keys in MOVES.items():
+    _reads(_names, _keys)(_Reader.moved)
 
 
 def colour_columns(pattern: Pattern) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Random programs. They compute with small whole numbers, so no rounding can part two back ends."""
 
+import functools
 import math
 
 import jax
@@ -36,8 +37,10 @@ def random_array(rng, shape, dtype, nan=0.0):
 class Writer:
     """Applies random operations to a pool of arrays. If `smooth`, reverse mode can follow it."""
 
-    def __init__(self, rng, pool, smooth, depth=0):
+    def __init__(self, rng, pool, smooth, depth=0, fixed=0.2):
         self.rng, self.pool, self.smooth, self.depth = rng, list(pool), smooth, depth
+        self.fixed = fixed
+        """How often whole numbers, such as indices, are constants."""
 
     def choose(self, options):
         return options[self.rng.integers(len(options))]
@@ -51,7 +54,7 @@ class Writer:
     def like(self, shape, dtype):
         same = [x for x in self.pool if x.shape == shape]
         x = self.choose(same) if same and self.rng.random() < 0.8 else self.pick()
-        if not x.size or self.rng.random() < 0.1:
+        if not x.size or self.rng.random() < (0.1 if np.dtype(dtype).kind == "f" else self.fixed):
             return jnp.asarray(random_array(self.rng, shape, str(np.dtype(dtype))))
         return (x if x.shape == shape else jnp.resize(x, shape)).astype(dtype)
 
@@ -61,6 +64,7 @@ class Writer:
 
     def run(self, count):
         plain = [self.arithmetic] * 3 + [self.move, self.reduce, self.index, self.update] * 2
+        plain += [self.turn, self.turn, self.constant, self.constant, self.undone]
         nested = [self.branch, self.scan, self.loop] if self.depth < 2 else []
         for _ in range(count):
             made = self.choose([*plain, self.product, *nested])()
@@ -70,7 +74,7 @@ class Writer:
     def arithmetic(self):
         a = self.number()
         b = self.like(self.choose([a.shape, a.shape, a.shape[-1:], ()]), a.dtype)
-        options = [jnp.add, jnp.subtract, jnp.multiply, jnp.maximum, jnp.minimum, jnp.less]
+        options = [jnp.add, jnp.subtract, _times, jnp.maximum, jnp.minimum, jnp.less]
         options += [jnp.not_equal, lambda a, b: jnp.where(a >= b, -a, abs(b))]
         if a.dtype.kind != "f":
             options += [jnp.floor_divide, jnp.remainder, jnp.bitwise_xor, jnp.right_shift]
@@ -79,7 +83,7 @@ class Writer:
     def move(self):
         x = self.pick(1)
         axis, low, high = self.rng.integers(x.ndim), *self.rng.integers(-1, 4, 2)
-        padding = [(int(low), int(max(high, 0)), int(high % 2))] * x.ndim
+        padding = [(int(low), int(high if low >= 0 else abs(high)), int(high % 2))] * x.ndim
         return self.choose(
             [
                 lambda: x.T,
@@ -94,14 +98,65 @@ class Writer:
                 lambda: lax.pad(x, self.like((), x.dtype), padding),
                 lambda: jnp.roll(x, self.like((), "int32"), axis),
                 lambda: jnp.sort(x, axis),
+                lambda: jnp.tile(x, 2),
+                lambda: lax.pad(x, np.zeros((), x.dtype), padding),
+            ]
+        )()
+
+    def turn(self):
+        """Moves whose axes come in any order."""
+        x = self.pick(self.choose([1, 2, 2]))
+        order = self.rng.permutation(x.ndim).tolist()
+        axes = self.rng.permutation(x.ndim + self.rng.integers(2))[: x.ndim].tolist()
+        axes = sorted(axes) if self.smooth else axes  # JAX transposes any other order wrongly.
+        sizes = dict(zip(axes, x.shape, strict=True))
+        shape = [sizes.get(axis, 2) for axis in range(max(axes) + 1)]
+        starts, strides = self.rng.integers(x.shape).tolist(), self.rng.integers(1, 4, x.ndim)
+        return self.choose(
+            [
+                lambda: lax.broadcast_in_dim(x, shape, axes),
+                lambda: lax.broadcast_in_dim(x, shape, axes),
+                lambda: lax.reshape(x, self.choose([x.shape, (x.size,)]), order),
+                lambda: lax.slice(x, starts, x.shape, strides.tolist()),
+                lambda: lax.transpose(x, order),
+            ]
+        )()
+
+    def constant(self):
+        """Some operations on arrays that are known beforehand."""
+        shape, dtype = self.choose([(3, 3), (2, 3), (2, 2, 2), (4,)]), self.choose(TYPES[2:-1])
+        pool = [lax.broadcasted_iota(dtype, shape, axis) for axis in range(len(shape))]
+        pool += [jnp.full(shape, self.choose([0, 1]), dtype), pool[0] < 1]
+        pool += [jnp.asarray(random_array(self.rng, shape, dtype))]
+        writer = Writer(self.rng, pool, self.smooth)
+        for _ in range(3):
+            made = self.choose([writer.turn, writer.turn, writer.arithmetic, writer.move])()
+            writer.pool += [_bounded(x) for x in jax.tree.leaves(made) if x.size < 300]
+        return writer.pool[-2:]
+
+    def undone(self):
+        """Pairs of operations that may be one, or none."""
+        x = self.number(1)
+        first, second = self.choose([(0, 0), (0, x.ndim), (1, 1)])
+        orders = [self.rng.permutation(x.ndim).tolist() for _ in range(2)]
+        rest, filling = self.like(x.shape, x.dtype), self.choose([0, 0, 1])
+        padding = [(1, -1, 0)] * x.ndim
+        return self.choose(
+            [
+                lambda: jnp.unstack(jnp.stack([x, rest], first), axis=second)[:2],
+                lambda: lax.transpose(lax.transpose(x, orders[0]), orders[1]),
+                lambda: x + lax.pad(rest, np.array(filling, x.dtype), padding),
+                lambda: x + jnp.full_like(x, filling).at[self.like((), "int32")].add(rest[0]),
+                lambda: _times((x > 2).astype(x.dtype).T.reshape(x.shape), rest),
             ]
         )()
 
     def reduce(self):
         x = self.number(1)
         axis = int(self.rng.integers(x.ndim))
-        if self.rng.random() < 0.3:
-            return self.choose([jnp.argmax, jnp.argmin, jnp.cumsum])(x, axis)
+        if self.rng.random() < 0.4:
+            backwards = functools.partial(lax.cumsum, reverse=True)
+            return self.choose([jnp.argmax, jnp.argmin, jnp.cumsum, backwards])(x, axis)
         return self.choose([jnp.sum, _largest, jnp.any, jnp.all])(x, self.choose([axis, None]))
 
     def places(self, x):
@@ -114,20 +169,30 @@ class Writer:
 
     def window(self, x):
         sizes = tuple(int(self.rng.integers(1, size + 1)) for size in x.shape)
-        return [self.like((), "int32") for _ in sizes], sizes
+        dtype = self.choose(["int32", "int32", "uint8"])
+        return [self.like((), dtype) for _ in sizes], sizes, self.rng.random() < 0.5
 
     def index(self):
         x = self.pick(1)
         if self.rng.random() < 0.4:
-            return lax.dynamic_slice(x, *self.window(x))
+            starts, sizes, wraps = self.window(x)
+            return lax.dynamic_slice(x, starts, sizes, allow_negative_indices=wraps)
+        if self.rng.random() < 0.25:  # With batching dimensions.
+            places = self.like((*x.shape[:-1], 2), "int32")
+            return jnp.take_along_axis(x, places, -1, mode="clip")
         at, mode = self.places(x)
         return at.get(mode=mode, fill_value=1 if mode == "fill" else None)
 
     def update(self):
         x = self.number(1)
         if self.rng.random() < 0.5:
-            starts, sizes = self.window(x)
-            return lax.dynamic_update_slice(x, self.like(sizes, x.dtype), starts)
+            starts, sizes, wraps = self.window(x)
+            part = self.like(sizes, x.dtype)
+            return lax.dynamic_update_slice(x, part, starts, allow_negative_indices=wraps)
+        if self.rng.random() < 0.2:  # With batching dimensions.
+            add = jax.vmap(lambda row, i, new: row.at[i].add(new, mode="drop"))
+            rows = x.reshape(len(x), -1)
+            return add(rows, self.like((len(x), 2), "int32"), self.like((len(x), 2), x.dtype))
         at, mode = self.places(x)
         if not self.smooth and self.rng.random() < 0.3:  # One value, as their order is not defined.
             return at.set(self.like((), x.dtype), mode=mode)
@@ -135,8 +200,11 @@ class Writer:
         return combine(self.like(jax.eval_shape(at.get).shape, x.dtype), mode=mode)
 
     def product(self):
-        a = self.number(1)
-        return a @ self.like((a.shape[-1], *self.choose([(), (2,), (10,)])), a.dtype)
+        a = _numbers(self.number(1))
+        if a.ndim > 1 and self.rng.random() < 0.5:
+            b = _numbers(self.like((2, a.shape[-1], a.shape[0]), a.dtype))
+            return lax.dot_general(a, b, (((0,), (2,)), ((a.ndim - 1,), (1,))))
+        return a @ _numbers(self.like((a.shape[-1], *self.choose([(), (2,), (10,)])), a.dtype))
 
     def inner(self, given, likes):
         """A nested block. Its results may be its inputs, in another order, or come from outside."""
@@ -171,12 +239,23 @@ class Writer:
 
 
 def _bounded(x):
-    return x if x.dtype == bool else jnp.where(abs(x) > 40, 3, x).astype(x.dtype)
+    if x.dtype == bool:
+        return x
+    return jnp.where(x > 40 if x.dtype.kind == "u" else (x > 40) | (x < -40), 3, x).astype(x.dtype)
+
+
+def _numbers(x):
+    return jnp.where(x != x, 0, x)
+
+
+def _times(a, b):
+    """Whether XLA takes a flag times NaN for 0 depends on its other simplifications."""
+    return jnp.where((a != a) | (b != b), a + b, a * b)
 
 
 def _largest(x, axis):
     """XLA's own reduction does not always pass NaN on."""
-    return jnp.where(x != x, 0, x).max(axis)
+    return _numbers(x).max(axis)
 
 
 def random_program(seed, smooth=False):
@@ -197,6 +276,21 @@ def random_program(seed, smooth=False):
 
     program = jax.make_jaxpr(write)(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
     return jax.extend.core.jaxpr_as_fun(program), inputs, tuple(axes)
+
+
+def random_rates(seed):
+    """A function from a vector to a vector, and a point for it. Its indices are mostly fixed."""
+    rng = np.random.default_rng(seed)
+
+    def write(y):
+        fixed = [jnp.asarray(random_array(rng, shape, "int32")) for shape in [(), (3,), (2, 3)]]
+        given = [*fixed, y[:6].reshape(2, 3), y[3:].reshape(3, 3), y[4:].reshape(2, 2, 2), y]
+        made = Writer(rng, given, smooth=False, depth=1, fixed=0.8).run(10).pool[len(given) :]
+        return jnp.concatenate([y[:1], *(x.ravel().astype(y.dtype) for x in made)])
+
+    y = rng.permutation(12) - 3.5
+    program = jax.extend.core.jaxpr_as_fun(jax.make_jaxpr(write)(y))
+    return lambda y: program(y)[0], y
 
 
 def weighted_total(results):

@@ -1,27 +1,40 @@
 """Seeded random programs, against XLA running one member at a time."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import pytest
 
+import mprk_jax as mj
 from tests.backends.programs import random_program, weighted_total
 from tests.backends.running import assert_same, natively, needs_native, seal, use_width
 
-pytestmark = needs_native
 
-
-def compare(function, sealed, inputs, axes, **tolerances):
+def one_at_a_time(function, inputs, axes):
+    """The first member's inputs, and the results of all."""
     members = [
         [x if axis is None else x[i] for x, axis in zip(inputs, axes, strict=True)]
         for i in range(len(inputs[-1]))
     ]
     plain = jax.jit(function)
-    expected = [plain(*member) for member in members]
-    assert_same(natively(sealed, *members[0]), expected[0], **tolerances)
-    stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *expected)
-    assert_same(natively(jax.vmap(sealed, axes), *inputs), stacked, **tolerances)
+    return members[0], jax.tree.map(lambda *xs: np.stack(xs), *(plain(*x) for x in members))
 
 
+def compare(function, sealed, inputs, axes, **tolerances):
+    first, expected = one_at_a_time(function, inputs, axes)
+    assert_same(natively(sealed, *first), [x[0] for x in expected], **tolerances)
+    assert_same(natively(jax.vmap(sealed, axes), *inputs), expected, **tolerances)
+
+
+@pytest.mark.parametrize("seed", range(2000, 2080))
+@pytest.mark.sample(every=16)
+def test_batches_through_xla(seed):
+    function, inputs, axes = random_program(seed)
+    with mj.backend("xla"):
+        found = jax.jit(jax.vmap(seal(function), axes))(*inputs)
+    assert_same(found, one_at_a_time(function, inputs, axes)[1])
+
+
+@needs_native
 @pytest.mark.parametrize("seed", range(150))
 @pytest.mark.sample(every=10)
 def test_values(seed, monkeypatch):
@@ -30,6 +43,7 @@ def test_values(seed, monkeypatch):
     compare(function, seal(function), inputs, axes)
 
 
+@needs_native
 @pytest.mark.parametrize("seed", range(1000, 1060))
 @pytest.mark.sample(every=10)
 def test_adjoints(seed, monkeypatch):
