@@ -170,7 +170,10 @@ class Writer:
     def window(self, x):
         sizes = tuple(int(self.rng.integers(1, size + 1)) for size in x.shape)
         dtype = self.choose(["int32", "int32", "uint8"])
-        return [self.like((), dtype) for _ in sizes], sizes, self.rng.random() < 0.5
+        starts = [self.like((), dtype) for _ in sizes]
+        if dtype == "uint8":  # XLA may read a larger one as signed.
+            starts = [jnp.minimum(start, 127) for start in starts]
+        return starts, sizes, self.rng.random() < 0.5
 
     def index(self):
         x = self.pick(1)
