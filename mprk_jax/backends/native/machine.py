@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import threading
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -10,7 +9,6 @@ from typing import Any
 
 _LOCK = threading.RLock()
 """LLVM's objects are for one thread at a time."""
-_NAMES = itertools.count()
 
 _WIDTHS = {"avx512f": 8, "avx": 4}
 """The doubles in a vector, by the processor's feature. SSE2 and NEON hold two."""
@@ -57,8 +55,13 @@ def _target(processor: Processor, level: int) -> Any:
 
 
 @functools.cache
-def _linker() -> Any:
-    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+def _passes() -> Any:
+    """One for all modules, as llvmlite never frees it."""
+    passes = _llvm().create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
 
 
 def object_code(text: str, processor: Processor, level: int = 2) -> bytes:
@@ -71,12 +74,9 @@ def object_code(text: str, processor: Processor, level: int = 2) -> bytes:
             llvm.parse_assembly(header + text, context) as module,
         ):
             module.verify()
-            builder = llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(2))
-            with builder, llvm.create_new_module_pass_manager() as passes:
-                passes.add_sroa_pass()
-                passes.add_aggressive_dce_pass()
-                passes.add_simplify_cfg_pass()
-                passes.run(module, builder)
+            tuning = llvm.create_pipeline_tuning_options(2)
+            with llvm.create_pass_builder(target, tuning) as builder:
+                _passes().run(module, builder)
             return target.emit_object(module)
 
 
@@ -88,4 +88,6 @@ def load(code: bytes, exports: Sequence[str], imports: Mapping[str, int]) -> Any
             library.import_symbol(name, address)
         for name in exports:
             library.export_symbol(name)
-        return library.link(_linker(), f"mprk_jax.{next(_NAMES)}")
+        # A linker never forgets a library, so each has its own, which the mapping keeps alive.
+        with _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True) as linker:
+            return library.link(linker, "mprk_jax")
