@@ -172,7 +172,7 @@ def _batch(
 ) -> tuple[Arrays, list[int]]:
     flags = [axis is not None for axis in axes]
     arrays = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
-    size, front = len(arrays[flags.index(True)]), [0 if flag else None for flag in flags]
+    size, front = arrays[flags.index(True)].shape[0], [0 if flag else None for flag in flags]
 
     def transpose(arrays: Arrays, cotangents: Arrays) -> Arrays:
         assert call.transpose is not None

@@ -120,7 +120,7 @@ def _dynamic_slice(batch: _Batch, x: Array, *starts: Array) -> Results:
     if not (batch.given[0] and count and x.shape[1:] == shape[1:] and _is_countable(x)):
         return None
     first = _clamped(starts[0], len(x) - shape[0]) * (count // shape[0])  # Of some whole rows.
-    places = np.arange(count, dtype=np.int32).reshape(shape) + jnp.broadcast_to(first, shape)
+    places = jnp.arange(count, dtype=np.int32).reshape(shape) + jnp.broadcast_to(first, shape)
     return [x.ravel().at[places].get(mode="promise_in_bounds")]
 
 
