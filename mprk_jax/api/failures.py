@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.backends.native.runtime import watch_for_interrupts
 from mprk_jax.core.arrays import if_needed, is_concrete
 from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Integer, PyTree
@@ -65,7 +64,6 @@ def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
 
 def announce(outcome: Outcome | None, results: PyTree, concerns: Concerns = Concerns()) -> PyTree:  # noqa: B008
     """Return `results`, or raise. Without an `outcome`, nothing is left to say at run time."""
-    watch_for_interrupts()  # A notebook sets its handler anew for each cell.
     species = getattr(results, "species", None)
     now = Concerns(*(x if is_concrete(x) else None for x in concerns))
     _tell(outcome if is_concrete(outcome) else None, now, species)

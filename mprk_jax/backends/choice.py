@@ -6,17 +6,21 @@ import logging
 import os
 import platform
 import sys
+import threading
 from collections.abc import Callable
 from typing import Literal, get_args
 
 import jax
 
-from mprk_jax.backends.native import machine, runtime
+from mprk_jax.backends.native import runtime
+from mprk_jax.backends.native.dispatcher import InterfaceError
 from mprk_jax.core.types import PyTree, Tree
 
 Name = Literal["auto", "native", "xla"]
 
 _CHOICE = jax.make_user_context(os.environ.get("MPRK_BACKEND") or "auto")
+
+_LOCK = threading.Lock()
 
 logger = logging.getLogger("mprk_jax")
 
@@ -43,16 +47,23 @@ def chosen_backend() -> Name:
     return _checked(_CHOICE.value, "MPRK_BACKEND")
 
 
-@functools.cache
 def is_native_by_default() -> bool:
+    with _LOCK:  # So that threads warn once between them.
+        return _starts()
+
+
+@functools.cache
+def _starts() -> bool:
     """An error inside LLVM ends the process, so only where the test suite has run on it."""
     if (sys.platform, platform.machine(), sys.maxsize) != ("linux", "x86_64", 2**63 - 1):
         return False
     try:
-        machine.host()
-        runtime.dispatcher()
+        runtime.start()
+    except InterfaceError as error:
+        logger.warning("XLA compiles everything, which takes longer: %s", error)
+        return False
     except (ImportError, OSError, RuntimeError) as error:
-        logger.info("XLA compiles everything, as llvmlite does not work: %s", error)
+        logger.info("XLA compiles everything, as llvmlite or JAX's CPU is missing: %s", error)
         return False
     return True
 

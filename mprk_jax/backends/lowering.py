@@ -16,6 +16,7 @@ from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.lanes import map_members
 from mprk_jax.backends.native import machine, runtime
 from mprk_jax.backends.native.builder import SMALL
+from mprk_jax.backends.native.dispatcher import TARGET
 from mprk_jax.backends.native.graph import Block, Node
 from mprk_jax.backends.native.kernel import graph_of, write_kernel
 from mprk_jax.backends.native.rules import UnsupportedError
@@ -62,10 +63,9 @@ def lower(
                 logger.warning("%s, so XLA does, which takes longer", message)
     if kernel is None:
         return _through_xla(context, values, program, levels)
-    runtime.watch_for_interrupts()
     context.module_context.add_keepalive(kernel)
     sizes = np.array([size for size, _ in levels] or [1], np.int64)
-    return jax.ffi.ffi_lowering(runtime.TARGET)(context, *values, digest=kernel.digest, sizes=sizes)
+    return jax.ffi.ffi_lowering(TARGET)(context, *values, digest=kernel.digest, sizes=sizes)
 
 
 def _obstacle(on_cpu: bool, module: Any) -> str | None:
@@ -87,6 +87,7 @@ def _kernel(program: Jaxpr, levels: Levels, only_if_faster: bool) -> runtime.Ker
         processor, members = machine.host(), math.prod(size for size, _ in levels)
     except (ImportError, OSError) as error:
         raise ImportError(f"the native back end needs llvmlite 0.45 or later: {error}") from error
+    runtime.start()
     lanes = min(processor.width, 1 << max(members - 1, 0).bit_length())
     flags = tuple(flags for _, flags in levels)
     many = members >= MANY_VECTORS * lanes and 2 * lanes <= MAX_LANES

@@ -1,5 +1,9 @@
 """Any function as a sealed call, on a chosen back end and processor."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +12,7 @@ import mprk_jax as mj
 from mprk_jax.backends.choice import is_native_by_default
 from mprk_jax.backends.native import machine, runtime
 from mprk_jax.derivatives.calls import differentiable
+from tests.models import ROOT
 
 needs_native = pytest.mark.skipif(not is_native_by_default(), reason="no native back end here")
 
@@ -19,6 +24,14 @@ PROCESSORS = {
     4: machine.Processor("haswell", AVX2),
     8: machine.Processor("skylake-avx512", AVX512),
 }
+
+
+def in_new_process(code, **variables):
+    env = os.environ | {"JAX_ENABLE_X64": "1", "MPRK_BACKEND": "native"} | variables
+    command = [sys.executable, "-c", f"import jax, numpy as np, mprk_jax as mj\n{code}"]
+    run = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
 
 
 def use_width(monkeypatch, width):

@@ -12,9 +12,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import mprk_jax as mj
 from mprk_jax.backends.choice import chosen_backend
-from mprk_jax.backends.native import rules
+from mprk_jax.backends.native import dispatcher, rules, runtime
 from mprk_jax.fitting.running import in_parallel
-from tests.backends.running import is_native, needs_native, seal
+from tests.backends.running import in_new_process, is_native, needs_native, seal
 from tests.models import DECAY, ROOT, each
 
 pytestmark = needs_native
@@ -122,6 +122,59 @@ def test_exports_and_large_products_go_to_xla_without_a_word():
     assert not is_native(seal(jnp.matmul), np.ones((300, 300)), np.ones((300, 300)))
     with mj.backend("native"), pytest.raises(NotImplementedError, match=r"jax\.export"):
         jax.export.export(jax.jit(end))(np.ones(()))
+
+
+@each(
+    function={
+        "solve": jax.vmap(end),
+        "events": jax.vmap(lambda k: end(k, DENSE, events=REFILL)),
+        "gradient": jax.grad(lambda ks: jax.vmap(end)(ks).sum()),
+    }
+)
+@pytest.mark.sample(every=3)
+def test_an_export_takes_a_batch_of_any_size(function):
+    kind = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
+    exported, ks = jax.export.export(jax.jit(function))(kind), np.array([0.5, 1, 2])
+    np.testing.assert_allclose(exported.call(ks), function(ks), rtol=1e-9)
+
+
+def test_a_later_interface_has_to_pass_a_trial(monkeypatch):
+    def start(*version):
+        monkeypatch.setattr(dispatcher, "connect", lambda: version)
+        jax.jit(lambda: runtime.start())()
+
+    start(0, 1000)
+    with pytest.raises(RuntimeError, match="another major version"):
+        start(1, 0)
+    monkeypatch.setattr(runtime, "TARGET", "absent")
+    with pytest.raises(RuntimeError, match=r"version 0\.1001: .*absent"):
+        start(0, 1001)
+
+
+@pytest.mark.sweep
+@each(before={"no client yet": "", "with a client": "jax.devices()"})
+def test_an_interface_that_jaxlib_refuses_gets_xla_and_one_warning(before):
+    code = f"""
+import logging, sys
+from mprk_jax.backends import choice
+from mprk_jax.backends.native import dispatcher
+choice.logger.addHandler(logging.StreamHandler(sys.stdout))
+text = dispatcher._text().replace("ptr null, i32 0, i32 3", "ptr null, i32 99, i32 0")
+dispatcher._text = lambda: text
+{before}
+assert not choice.prefers_native()
+def step(k):
+    return mj.MPE().step(mj.ReactionNetwork("A -> B"), 0, [1, 0], 1, [k]).y[0]
+assert step(1.0) == jax.jit(step)(1.0) == 0.5
+try:
+    with mj.backend("native"):
+        step(1.0)
+except RuntimeError as error:
+    print(error)
+"""
+    warning, error = in_new_process(code, MPRK_BACKEND="auto").splitlines()
+    assert warning.startswith("XLA compiles everything") and warning.endswith(error)
+    assert "99" in error and "MPRK_BACKEND=xla" in error
 
 
 def test_automatic_sharding_goes_to_xla_and_shard_map_stays_native():

@@ -1,29 +1,26 @@
 """Batches, threads, and how long code lives."""
 
 import gc
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import mprk_jax as mj
-from mprk_jax.backends.native import runtime
-from tests.backends.running import assert_same, natively, needs_native, seal, use_width
-from tests.models import ROOT
+from mprk_jax.backends.native import machine, runtime
+from mprk_jax.backends.native.kernel import graph_of, write_kernel
+from tests.backends.running import (
+    assert_same,
+    in_new_process,
+    natively,
+    needs_native,
+    seal,
+    use_width,
+)
 
 pytestmark = needs_native
-
-
-def in_new_process(code, **variables):
-    env = os.environ | {"JAX_ENABLE_X64": "1", "MPRK_BACKEND": "native"} | variables
-    command = [sys.executable, "-c", f"import jax, numpy as np, mprk_jax as mj\n{code}"]
-    run = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=200)
-    assert run.returncode == 0, run.stderr
-    return run.stdout
 
 
 def curves(p):
@@ -110,10 +107,44 @@ def test_code_lives_as_long_as_an_executable_and_no_longer():
         gc.collect()
 
     forget()
-    before, kept = len(runtime._KERNELS), [compiled(i) for i in range(20)][3]
+    before, kept = len(runtime._CODE), [compiled(i) for i in range(20)][3]
     forget()
-    assert len(runtime._KERNELS) <= before + 2
+    assert len(runtime.RECORDS) <= len(runtime._CODE) <= before + 2
     assert kept(1.0) == 4
+
+
+def test_an_executable_alone_holds_its_code_and_none_is_made_without_it():
+    def program(digest):
+        call = jax.ffi.ffi_call(runtime.TARGET, jax.ShapeDtypeStruct((), float))
+        return jax.jit(lambda x: call(x, digest=digest, sizes=np.ones(1, int))).lower(0.0).compile()
+
+    def kernel(i):
+        root = graph_of(jax.make_jaxpr(lambda x: x - i)(0.0), (), False)
+        return runtime.kernel_of(write_kernel(root, (), 1, 2), machine.host())
+
+    held = kernel(1)
+    digest, executable = held.digest, program(held.digest)
+    del held
+    kernel(2)
+    assert digest in runtime._CODE and executable(3.0) == 2
+    del executable
+    jax.clear_caches()
+    gc.collect()
+    kernel(3)
+    assert digest not in runtime._CODE
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Lower the program here"):
+        program(digest)
+
+
+def test_serializing_is_refused_with_a_cure_that_works():
+    def serialized(name):
+        with mj.backend(name):
+            return serialize_executable.serialize(jax.jit(seal(lambda x: -x)).lower(1.0).compile())
+
+    with pytest.raises(NotImplementedError, match=r'mj\.backend\("xla"\)'):
+        serialized("native")
+    first = {"execution_devices": jax.devices()[:1]}
+    assert serialize_executable.deserialize_and_load(*serialized("xla"), **first)(2.0) == -2
 
 
 BATCH = """
@@ -145,26 +176,3 @@ print(any("cache_misses" in name for name in events))
 """
     first, second = (in_new_process(code, PYTHONHASHSEED=seed).split() for seed in "12")
     assert (first[1], second) == ("True", [first[0], "False"])
-
-
-@pytest.mark.sweep
-def test_after_ctrl_c_a_batch_starts_no_further_members():
-    """Left to run, the batch would take an hour."""
-    code = """
-import os, signal, threading
-from tests.backends.running import seal
-signal.signal(signal.SIGINT, signal.default_int_handler)
-slow = jax.jit(jax.vmap(seal(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x / 2 + 1, 0.0))))
-turns = np.full(2_000_000, 10_000_000)
-slow(0 * turns).block_until_ready()
-threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:
-    try:
-        slow(turns).block_until_ready()
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        assert "abandoned at Ctrl-C" in str(error)
-        threading.Event().wait(5)
-except KeyboardInterrupt:
-    print("interrupted", slow(0 * turns + 1).mean())
-"""
-    assert in_new_process(code) == "interrupted 1.0\n"

@@ -7,14 +7,18 @@ nothing, turns no loop, and reads within bounds like any other.
 
 import contextlib
 import functools
+import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Unset, indices
 from mprk_jax.backends.native.builder import SMALL, Builder
 from mprk_jax.backends.native.code import BOOL, Number, Variable
 from mprk_jax.backends.native.graph import Block, Node, Value
 from mprk_jax.backends.native.rules import RULES
+
+BRIEF = 10**6
+"""A loop that is known to end within so many operations does not look for an interrupt."""
 
 
 class _Slot:
@@ -58,10 +62,10 @@ def _assign(
 
 
 class Writer:
-    """Holds the array of each value of the graph."""
+    """Holds the array of each value of the graph. `poll` writes a way out at an interrupt."""
 
-    def __init__(self, builder: Builder) -> None:
-        self.builder = builder
+    def __init__(self, builder: Builder, poll: Callable[[], None]) -> None:
+        self.builder, self._poll = builder, poll
         self._arrays: dict[Value, Array] = {}
 
     def __getitem__(self, value: Value) -> Array:
@@ -131,6 +135,8 @@ class Writer:
         if running:
             running.set(self._among_running(code.constant(True, BOOL)))
         head, end = code.enter(), code.name()
+        if _most_work(node) > BRIEF:
+            self._poll()
         mask = running.get() if running else None
         with builder.workspace.loop(), code.scope(), self._masked(mask):
             for value, slot in zip(test.inputs, slots, strict=True):
@@ -169,6 +175,31 @@ class Writer:
         code.do(f"br label {end}")
         code.label(end)
         return [slot.get() for slot in slots]
+
+
+def _most_turns(loop: Node) -> float:
+    """Infinite, unless the loop counts up by one from a constant to a constant."""
+    test, body = loop.blocks
+    makers = {x: node for node in (*test.nodes, *body.nodes) for x in node.outputs}
+    below = makers.get(test.outputs[0])
+    if below is None or below.name != "lt" or below.inputs[0] not in test.inputs:
+        return math.inf
+    (counter, end), place = below.inputs, test.inputs.index(below.inputs[0])
+    step = makers.get(body.outputs[place])
+    if step is None or step.name != "add" or step.inputs[0] is not counter:
+        return math.inf
+    first, last, stride = (x.known for x in (loop.inputs[place], end, step.inputs[1]))
+    if first is None or last is None or stride != 1 or counter.dtype.kind == "f":
+        return math.inf
+    return max(1, last.item() - first.item())
+
+
+def _most_work(node: Node) -> float:
+    """Roughly, a bound on its operations."""
+    if not node.blocks:
+        return max(x.kind.size for x in (*node.inputs, *node.outputs))
+    once = 1 + sum(_most_work(inner) for block in node.blocks for inner in block.nodes)
+    return once * _most_turns(node) if node.name == "while" else once
 
 
 def _is_varied(array: Array) -> bool:

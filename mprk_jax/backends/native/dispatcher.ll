@@ -1,7 +1,7 @@
 ; The one target that XLA calls. It finds a kernel by its digest, and runs it on XLA's threads.
 ;
 ; The structures are those of xla/ffi/api/c_api.h, version 0.3. Each starts with its own size and
-; a pointer to an extension. %Record and the imported symbols come from runtime.py.
+; a pointer to an extension. %Record and the imported symbols come from dispatcher.py.
 
 %Version = type { i64, ptr, i32, i32 }
 %Extension = type { i64, i32, ptr, ptr }           ; size, kind, next, metadata
@@ -12,41 +12,69 @@
                                                    ; ..., api, context, stage, ..., future
 %Buffer = type { i64, ptr, i32, ptr }              ; ..., type, data
 %Array = type { i32, i64, ptr }                    ; type, length, data
-%Api = type { i64, ptr, %Version, ptr, [16 x ptr] }
+%Api = type { i64, ptr, %Version, ptr, [17 x ptr] }
 %State = type { i64, ptr, ptr, i32, ptr, ptr }     ; ..., context, stage, type, state
 %Error = type { i64, ptr, ptr, i32 }               ; ..., message, code
 %Words = type { i64, ptr, ptr, ptr, ptr }          ; the arguments of any other call
 
 %Record = type { i64, ptr, ptr, i64, i64, i64 }    ; users, kernel, data, workspace, lanes, grain
+%Site = type { ptr, i64 }                          ; the state of a call: record, latest run
+%Run = type { i64, ptr, ptr, i64 }                 ; ..., context, number
 %Job = type {
   i64, i64, i64, i64,   ; 0 references, 1 next task, 2 tasks done, 3 tasks
-  i64, i64, i64,        ; 4 groups, 5 code of a failure, 6 interrupts at the start
+  i64, i64, i32,        ; 4 groups, 5 code of a failure, 6 interrupts at the start
   ptr, ptr, ptr, ptr,   ; 7 api, 8 future, 9 record, 10 sizes of the batch
   [0 x ptr]             ; 11 the buffers, and then those sizes
 }
 
 @state_type = external global i64
-@python_handler = external global ptr
-@interrupts = internal global i64 0
-@unknown = private constant [58 x i8] c"mprk_jax: this process has not compiled the native kernel\00"
+@version = external global [2 x i32]
+@records = external global i8 ; a dict of Python's
+@unknown = private constant [102 x i8] c"mprk_jax: this process has not compiled the native kernel. Lower the program here, or use jax.export.\00"
 @no_memory = private constant [45 x i8] c"mprk_jax: no memory for a kernel's workspace\00"
-@cancelled = private constant [45 x i8] c"mprk_jax: the batch was abandoned at Ctrl-C.\00"
+@cancelled = private constant [51 x i8] c"mprk_jax: the computation was abandoned at Ctrl-C.\00"
 
-declare void @find_record(ptr, i64, ptr)
 declare ptr @malloc(i64)
 declare void @free(ptr)
 declare i32 @usleep(i32)
+declare i32 @PyGILState_Ensure()
+declare void @PyGILState_Release(i32)
+declare ptr @PyUnicode_FromStringAndSize(ptr, i64)
+declare ptr @PyDict_GetItem(ptr, ptr)
+declare ptr @PyLong_AsVoidPtr(ptr)
+declare void @PyErr_Clear()
+declare void @Py_DecRef(ptr)
 
-define void @on_interrupt(i32 %signal) nounwind {
-  atomicrmw add ptr @interrupts, i64 1 seq_cst
-  %handler = load ptr, ptr @python_handler
-  call void %handler(i32 %signal)
-  ret void
+; The record of a digest, with one more user, or null.
+define internal ptr @acquire(ptr %text, i64 %length) nounwind {
+start:
+  %lock_state = call i32 @PyGILState_Ensure()
+  %digest = call ptr @PyUnicode_FromStringAndSize(ptr %text, i64 %length)
+  %unreadable = icmp eq ptr %digest, null
+  br i1 %unreadable, label %missing, label %look
+look:
+  %address = call ptr @PyDict_GetItem(ptr @records, ptr %digest)
+  call void @Py_DecRef(ptr %digest)
+  %none = icmp eq ptr %address, null
+  br i1 %none, label %missing, label %found
+missing:
+  call void @PyErr_Clear()
+  br label %done
+found:
+  %record = call ptr @PyLong_AsVoidPtr(ptr %address)
+  atomicrmw add ptr %record, i64 1 seq_cst
+  br label %done
+done:
+  %result = phi ptr [null, %missing], [%record, %found]
+  call void @PyGILState_Release(i32 %lock_state)
+  ret ptr %result
 }
 
 ; XLA calls this when an executable goes.
-define void @release(ptr %record) nounwind {
+define void @release(ptr %site) nounwind {
+  %record = load ptr, ptr %site
   atomicrmw sub ptr %record, i64 1 seq_cst
+  call void @free(ptr %site)
   ret void
 }
 
@@ -100,6 +128,7 @@ make:
 }
 
 ; Whether XLA only asks for the version and the type of the state, which this then tells it.
+; It notes XLA's own version.
 define internal i1 @answered(ptr %frame) nounwind {
   %slot = getelementptr %Frame, ptr %frame, i64 0, i32 1
   %extension = load ptr, ptr %slot
@@ -119,6 +148,11 @@ yes:
   %m1 = insertvalue %Metadata %m0, i32 0, 2
   %m2 = insertvalue %Metadata %m1, i64 %type, 3
   store %Metadata %m2, ptr %metadata
+  %api_slot = getelementptr %Frame, ptr %frame, i64 0, i32 2
+  %api = load ptr, ptr %api_slot
+  %version_slot = getelementptr %Api, ptr %api, i64 0, i32 2, i32 2
+  %version = load [2 x i32], ptr %version_slot
+  store [2 x i32] %version, ptr @version
   ret i1 true
 no:
   ret i1 false
@@ -126,7 +160,6 @@ no:
 
 ; Once for each executable. The first attribute is the digest.
 define ptr @instantiate(ptr %frame) nounwind {
-  %found = alloca ptr
   %arguments = alloca %State
   %asked = call i1 @answered(ptr %frame)
   br i1 %asked, label %nothing, label %look
@@ -141,18 +174,23 @@ look:
   %span = load { ptr, i64 }, ptr %digest
   %text = extractvalue { ptr, i64 } %span, 0
   %length = extractvalue { ptr, i64 } %span, 1
-  store ptr null, ptr %found
-  call void @find_record(ptr %text, i64 %length, ptr %found)
-  %record = load ptr, ptr %found
+  %site = call ptr @malloc(i64 16)
+  %exhausted = icmp eq ptr %site, null
+  br i1 %exhausted, label %refuse, label %find
+find:
+  %record = call ptr @acquire(ptr %text, i64 %length)
   %missing = icmp eq ptr %record, null
   br i1 %missing, label %refuse, label %keep
 refuse:
-  %refusal = call ptr @error(ptr %api, i64 5)
+  %code = phi i64 [8, %look], [5, %find]
+  call void @free(ptr %site)
+  %refusal = call ptr @error(ptr %api, i64 %code)
   ret ptr %refusal
 keep:
-  atomicrmw add ptr %record, i64 1 seq_cst
+  %unused = insertvalue %Site { ptr null, i64 -1 }, ptr %record, 0
+  store %Site %unused, ptr %site
   %s0 = insertvalue %State { i64 48, ptr null, ptr null, i32 0, ptr @state_type, ptr null }, ptr %context, 2
-  %s1 = insertvalue %State %s0, ptr %record, 5
+  %s1 = insertvalue %State %s0, ptr %site, 5
   store %State %s1, ptr %arguments
   %error = call ptr @invoke(ptr %api, i64 7, ptr %arguments) ; State_Set
   ret ptr %error
@@ -239,7 +277,7 @@ prepare:
   %grain = extractvalue %Record %r, 5
   %groups = load i64, ptr %groups_slot
   %sizes = load ptr, ptr %sizes_slot
-  %interrupts_before = load i64, ptr %interrupts_slot
+  %interrupts_before = load i32, ptr %interrupts_slot
   %padded = add i64 %bytes, 64
   %memory = call ptr @malloc(i64 %padded)
   %address = ptrtoint ptr %memory to i64
@@ -261,7 +299,7 @@ run:
   %is_inside = icmp slt i64 %end, %groups
   %stop = select i1 %is_inside, i64 %end, i64 %groups
   %complete = call i1 %kernel(ptr %buffers, ptr %sizes, ptr %data, ptr %workspace,
-                              i64 %first, i64 %stop, ptr @interrupts, i64 %interrupts_before)
+                              i64 %first, i64 %stop, ptr @interrupts, i32 %interrupts_before)
   br i1 %complete, label %count, label %fail
 count:
   %before = atomicrmw add ptr %done_slot, i64 1 seq_cst
@@ -350,6 +388,18 @@ done:
   ret void
 }
 
+; What tells one run of an executable from the next.
+define internal i32 @run_of(ptr %api, ptr %context) nounwind {
+  %arguments = alloca %Run
+  %asked = insertvalue %Run { i64 32, ptr null, ptr null, i64 0 }, ptr %context, 2
+  store %Run %asked, ptr %arguments
+  call ptr @invoke(ptr %api, i64 16, ptr %arguments) ; RunId_Get
+  %answer = load %Run, ptr %arguments
+  %number = extractvalue %Run %answer, 3
+  %short = trunc i64 %number to i32
+  ret i32 %short
+}
+
 ; The second attribute holds the sizes of the batch.
 define ptr @execute(ptr %frame) nounwind {
   %arguments = alloca %State
@@ -370,7 +420,8 @@ stateless:
   ret ptr %lost
 allocate:
   %s1 = load %State, ptr %arguments
-  %record = extractvalue %State %s1, 5
+  %site = extractvalue %State %s1, 5
+  %record = load ptr, ptr %site
   %inputs = extractvalue %Frame %f, 5
   %outputs = extractvalue %Frame %f, 6
   %attributes = extractvalue %Frame %f, 7, 5
@@ -398,17 +449,20 @@ describe:
   %grain = extractvalue %Record %r, 5
   %groups = call i64 @divide_up(i64 %members, i64 %lanes)
   %tasks = call i64 @divide_up(i64 %groups, i64 %grain)
-  %interrupts = load atomic i64, ptr @interrupts seq_cst, align 8
+  %latest = getelementptr %Site, ptr %site, i64 0, i32 1
+  %run = call i32 @run_of(ptr %api, ptr %context)
+  %interrupts = call i32 @interrupts_before(ptr %latest, i32 %run)
   %j0 = insertvalue %Job zeroinitializer, i64 1, 0
   %j1 = insertvalue %Job %j0, i64 %tasks, 3
   %j2 = insertvalue %Job %j1, i64 %groups, 4
-  %j3 = insertvalue %Job %j2, i64 %interrupts, 6
+  %j3 = insertvalue %Job %j2, i32 %interrupts, 6
   %j4 = insertvalue %Job %j3, ptr %api, 7
   %j5 = insertvalue %Job %j4, ptr %record, 9
   %j6 = insertvalue %Job %j5, ptr %sizes, 10
   store %Job %j6, ptr %job
   call void @recruit(ptr %frame, ptr %api, ptr %context, ptr %job, i64 %tasks)
   call void @work(ptr %job)
+  call void @raise_if_interrupted(i32 %interrupts)
   %failure_slot = getelementptr %Job, ptr %job, i64 0, i32 5
   %future_slot = getelementptr %Job, ptr %job, i64 0, i32 8
   %failure = load atomic i64, ptr %failure_slot seq_cst, align 8

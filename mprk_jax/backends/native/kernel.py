@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites, special
 from mprk_jax.backends.native.addresses import Index, Position, position_of
@@ -23,10 +25,12 @@ Flags = tuple[tuple[bool, ...], ...]
 
 HEADER = (
     "i1 @kernel(ptr %buffers, ptr %sizes, ptr noalias %data, ptr noalias %work, "
-    "i64 %first, i64 %stop, ptr %interrupts, i64 %before)"
+    "i64 %first, i64 %stop, ptr %interrupts, i32 %before)"
 )
 """The inputs and then the results; the size of each `vmap`; and the range of groups to run. It
-returns false, and starts no further group, once the count of interrupts is not what it was."""
+returns false, with its results unfinished, once the count of interrupts is not what it was."""
+
+_COUNT = np.dtype(np.int32)
 
 TURNS = 100
 """How often a loop is taken to turn, for an estimate of the work."""
@@ -97,7 +101,13 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
     module = Module()
     code = module.define("kernel", HEADER)
     builder = Builder(code, lanes, width)
-    writer = Writer(builder)
+    interrupted = code.name()
+
+    def poll() -> None:
+        now = code.fresh("load atomic i32, ptr %interrupts monotonic, align 4", _COUNT, 1)
+        code.leave_unless(now.equals(Number(code, "%before", _COUNT, 1)), interrupted)
+
+    writer = Writer(builder, poll)
 
     def given(place: int, value: Value) -> Buffer:
         """An argument, with a first axis for all members. Its length plays no part."""
@@ -123,11 +133,9 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
 
     counts = builder.outside(Kind((len(flags),), INDEX, False), "%sizes")
     sizes = [counts.at((level,)) for level in range(len(flags))]
-    first, stop, before = (Number(code, name, INDEX, 1) for name in ("%first", "%stop", "%before"))
-    interrupted = code.name()
+    first, stop = (Number(code, name, INDEX, 1) for name in ("%first", "%stop"))
     with builder.workspace.loop(), code.count(first, stop) as group:
-        interrupts = code.fresh("load atomic i64, ptr %interrupts monotonic, align 8", INDEX, 1)
-        code.leave_unless(interrupts.equals(before), interrupted)
+        poll()
         members = builder.integer(0)
         if lanes > 1:  # Spare lanes repeat the last member.
             last = math.prod(sizes, start=builder.integer(1)) - 1
