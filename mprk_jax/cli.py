@@ -19,8 +19,9 @@ import jax
 from jax import __version_info__
 
 from mprk_jax import simulation
+from mprk_jax.backends.native import dispatcher
 from mprk_jax.core.optional import import_extra
-from mprk_jax.files import access
+from mprk_jax.files import access, cache
 from mprk_jax.fitting.space import MAX_SEED, MAX_STARTS
 
 MAX_POINTS = 1_000_000
@@ -175,13 +176,7 @@ def _configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     if __version_info__ < (0, 12):
         os.environ.setdefault("XLA_FLAGS", _WHOLE_LOOPS)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # With no home, nothing is kept.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mprk_jax"
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    cache.keep_programs()
 
 
 @contextlib.contextmanager
@@ -191,6 +186,7 @@ def _interrupted_by_sigterm() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, previous)
+            dispatcher.watch(signal.SIGTERM)
         yield
 
 

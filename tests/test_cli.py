@@ -1,6 +1,7 @@
 import csv
 import io
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ import pytest
 
 from mprk_jax import cli
 from mprk_jax.files import tables
+from tests.backends.running import needs_native
 from tests.models import ROOT, each
 from tests.sbml import files as f
 
@@ -36,6 +38,66 @@ def test_the_table_is_in_float64_and_the_program_is_kept(folder):
     assert (header, done.stderr) == (["time", "A", "B"], "")
     np.testing.assert_allclose(np.array(rows, float).T, [t, 2 / np.e**t, 2 - 2 / np.e**t], 1e-8)
     assert any((folder / "mprk_jax").iterdir())
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(sys.platform != "linux", reason="the folder is another elsewhere")
+def test_the_cache_heals_and_stays_within_its_limit(tmp_path):
+    def run(factors, limit=10**6):
+        code = f"""
+import jax
+from mprk_jax.files import cache
+cache.MAX_BYTES = {limit}
+cache.keep_programs()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+assert all(jax.jit(lambda x: x * k)(1.0).item() == k for k in {factors})
+print(sum("cache_hits" in name for name in events))
+"""
+        env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
+        env["XDG_CACHE_HOME"] = str(tmp_path)
+        command = [sys.executable, "-c", code]
+        done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+        assert not done.returncode and "Warning" not in done.stderr, done.stderr
+        return int(done.stdout)
+
+    assert run([2]) == 0
+    (entry,) = tmp_path.glob("mprk_jax/*-cache")
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: size // 2])
+    assert [run([2]), run([2])] == [0, 1]
+    next(tmp_path.glob("mprk_jax/*-atime")).unlink()  # As a cache with no limit has none.
+    run(range(3, 12), limit=3 * size)
+    assert size < sum(x.stat().st_size for x in tmp_path.glob("mprk_jax/*-cache")) <= 3 * size
+
+
+@pytest.mark.sweep
+@needs_native
+@each(number={"Ctrl-C": signal.SIGINT, "kill": signal.SIGTERM})
+def test_a_signal_ends_a_long_solve(folder, number):
+    code = """
+import signal, sys, jax
+from mprk_jax import cli, simulation
+from tests.backends.running import seal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def run(*_):
+    spin = jax.jit(seal(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x / 2 + 1, 0.0)))
+    print(spin(1), flush=True)
+    spin(10**15).block_until_ready()
+simulation.run = run
+sys.exit(cli.main(["simulate", "any.xml", "--to", "1"]))
+"""
+    env = os.environ | {"XDG_CACHE_HOME": str(folder), "MPRK_BACKEND": "native"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, env=env, **pipes) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(1)
+            child.send_signal(number)
+            assert child.communicate(timeout=30)[1] == "mprk-jax: error: Interrupted.\n"
+        finally:
+            child.kill()
 
 
 def test_files_names_and_a_plot(folder, capsys):
