@@ -50,6 +50,8 @@ import os, signal, sys, threading, time
 import jax.numpy as jnp
 from tests.backends.running import seal
 
+sys.addaudithook(lambda *_: None)  # As some libraries do. It is bytecode that could get the signal.
+
 def soon(handler=signal.default_int_handler, delay=0.5):
     signal.signal(signal.SIGINT, handler)  # As a notebook does for each cell.
     threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()

@@ -1,6 +1,6 @@
 """The one target that XLA calls: `dispatcher.ll`, linked to this process and registered.
 
-None of it runs Python's bytecode, in which a `KeyboardInterrupt` would be raised and lost.
+It uses Python's C interface alone: in bytecode, a `KeyboardInterrupt` would be raised and lost.
 """
 
 import _signal  # `signal.getsignal` wraps this one in bytecode.

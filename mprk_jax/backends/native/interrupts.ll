@@ -13,6 +13,9 @@
 @interrupts = internal global i32 0
 @raises = internal global [256 x i8] zeroinitializer
 @python_handler = internal global ptr null
+@error_type = internal global ptr null  ; what the main thread is about to raise
+@error_value = internal global ptr null
+@error_traceback = internal global ptr null
 @one_integer = private constant [2 x i8] c"i\00"
 
 declare i32 @sigaction(i32, ptr, ptr)
@@ -20,6 +23,8 @@ declare ptr @PyObject_CallFunction(ptr, ptr, ...)
 declare ptr @PyGILState_GetThisThreadState()
 declare void @PyEval_SetTrace(ptr, ptr)
 declare i32 @PyErr_CheckSignals()
+declare void @PyErr_Fetch(ptr, ptr, ptr)
+declare void @PyErr_Restore(ptr, ptr, ptr)
 
 define internal void @on_signal(i32 %signal, ptr %details, ptr %context) nounwind {
   %handler = load atomic ptr, ptr @python_handler seq_cst, align 8
@@ -111,8 +116,11 @@ done:
 
 define internal i32 @trace_once(ptr %object, ptr %frame, i32 %event, ptr %argument) nounwind {
   call void @PyEval_SetTrace(ptr null, ptr null)
-  %status = call i32 @PyErr_CheckSignals()
-  ret i32 %status
+  %type = load ptr, ptr @error_type
+  %value = load ptr, ptr @error_value
+  %traceback = load ptr, ptr @error_traceback
+  call void @PyErr_Restore(ptr %type, ptr %value, ptr %traceback)
+  ret i32 -1
 }
 
 ; XLA often runs a program on the caller's thread. JAX then raises a kernel's error as a ValueError,
@@ -131,8 +139,13 @@ lock:
   %tracer = call ptr (ptr, ptr, ...) @PyObject_CallFunction(ptr @gettrace, ptr null)
   %is_free = icmp eq ptr %tracer, @none
   call void @Py_DecRef(ptr %tracer)
-  br i1 %is_free, label %set, label %unlock
+  br i1 %is_free, label %handle, label %unlock
+handle: ; Now, as setting a trace function calls the audit hooks, where the exception would be lost.
+  %status = call i32 @PyErr_CheckSignals()
+  %raised = icmp ne i32 %status, 0
+  br i1 %raised, label %set, label %unlock
 set:
+  call void @PyErr_Fetch(ptr @error_type, ptr @error_value, ptr @error_traceback)
   call void @PyEval_SetTrace(ptr @trace_once, ptr null)
   br label %unlock
 unlock:
