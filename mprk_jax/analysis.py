@@ -83,8 +83,8 @@ def observed_order(
     for count in steps:
         # Repeating the last step's times gives every run one shape, and so one program.
         index = np.minimum(np.arange(steps[-1]), count - 1)
-        ts = np.sort(np.add.outer(index, [0.3, 0.7, 1.0]).ravel())
-        whole, ts = ts % 1 == 0, np.r_[start, start + (end - start) * (ts / count)]
+        places = np.sort(np.add.outer(index, [0.3, 0.7, 1.0]).ravel())
+        whole, ts = places % 1 == 0, np.r_[start, start + (end - start) * (places / count)]
         solution = solve(
             problem.system,
             scheme,

@@ -11,7 +11,7 @@ import numpy as np
 
 from mprk_jax.core.arrays import if_needed, is_concrete
 from mprk_jax.core.compiled import compiled
-from mprk_jax.core.types import Flag, Integer, PyTree
+from mprk_jax.core.types import Integer, Known, PyTree
 from mprk_jax.integrate.status import (
     AccuracyWarning,
     DoseWarning,
@@ -33,7 +33,7 @@ class Concerns(NamedTuple):
 
     overdrawn: Integer | None = None
     inaccurate: Integer | None = None
-    late_dose: Flag | None = None
+    late_dose: Known | None = None
 
 
 def warn_of_invariants(system: AbstractSystem, scheme: AbstractScheme, stacklevel: int) -> None:

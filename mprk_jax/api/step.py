@@ -88,7 +88,7 @@ def take_step(
     require("dt", dt, is_amount, "finite and non-negative")
     warn_of_invariants(system, scheme, stacklevel=4)
     step = _step(scheme, system.bind(y, args), system.free, t, y, dt)
-    if is_concrete(step.y) and not np.all(np.isfinite(step.y)):
+    if is_concrete(step.y) and not np.all(np.isfinite(np.asarray(step.y))):
         negative = ", or negative: `signed=True` lets a negative rate flow the other way"
         hint = "" if system.signed else negative
         raise FloatingPointError(f"The step failed. A rate was NaN or infinite{hint}.")

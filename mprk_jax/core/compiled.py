@@ -8,7 +8,7 @@ import collections
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,6 @@ KEPT, MOST_KEPT = 32, 512
 """The structures that a function keeps. Each that comes back after it was let go adds one, so
 models that are used in turn all stay."""
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -84,7 +83,7 @@ class _Structure:
         return self.tree.unflatten(next(given) if x is None else x[1] for x in self.others)
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function`, traced in the arrays among its arguments. It returns only arrays."""
 
     def make(structure: _Structure) -> Callable[..., Result]:
@@ -98,7 +97,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     recent = _Recent(make)
 
     @functools.wraps(function)
-    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def call(*arguments: Any, **options: Any) -> Result:
         leaves, tree = jax.tree.flatten((arguments, options))
         return recent[_Structure(tree, leaves)]([x for x in leaves if eqx.is_array(x)])
 

@@ -50,7 +50,8 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
         graph = _graph(len(left), *rest.nonzero())
     if (last := _one_by_one(graph, budget)) is None:
         return None
-    parts.append(tuple(left[np.array(x, int)] for x in last))
+    order, rows, columns = (left[np.array(x, int)] for x in last)
+    parts.append((order, rows, columns))
     order, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     tiles[left] = size
     return Filled(np.argsort(order[np.argsort(tiles[order], kind="stable")]), rows, columns)

@@ -54,7 +54,7 @@ class Prior(NamedTuple):
 
     def linear(self, x: float | np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.exp(x * self.scale) if self.scale else np.asarray(x)
+            return np.asarray(np.exp(x * self.scale) if self.scale else x)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -71,7 +71,7 @@ class Prior(NamedTuple):
         law: rv_frozen = getattr(scipy.stats, self.family)(*shape, self.centre, self.width)
         with np.errstate(divide="ignore"):
             ends = np.maximum([lower, upper], 0 if self.scale else -np.inf)
-            ends = on_scale(ends, np.array(self.scale), np)
+            ends = np.asarray(on_scale(ends, np.array(self.scale), np))
         forth, back = (law.cdf, law.ppf) if ends[0] < law.median() else (law.sf, law.isf)
         return forth(ends[0]), forth(ends[1]), back
 

@@ -237,7 +237,7 @@ class Problem:
         if throw and is_concrete((p, options)):
             result = function(p, options | {"throw": False})
             if is_concrete(result):
-                if not np.isfinite(result).all():
+                if not np.isfinite(np.asarray(result)).all():
                     self._explain(p, options, with_noise)
                 return result
         return function(p, options | {"throw": throw})
@@ -247,7 +247,7 @@ class Problem:
             if not np.isfinite(x):
                 raise ValueError(f"`params` must be finite, but {name!r} is {x}.")
         values, widths = map(np.asarray, self._predict(p, {**options, "throw": False}))
-        if np.isnan([values, widths]).any():
+        if np.isnan(np.r_[values, widths]).any():
             self._simulation.explain(p, options)
         for x, value, width, scale in zip(
             self._rows, values, widths, self._noise.scales, strict=True

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from mprk_jax.backends.lanes import map_columns
 from mprk_jax.core.arrays import take
 from mprk_jax.core.types import Flag, Indices, Rates, Scalar, Species
-from mprk_jax.systems.sparsity import colour_columns, is_linear, jacobian_pattern
 from mprk_jax.tracing import switches
 from mprk_jax.tracing.program import Program, Traced
+from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
 
 Partials = Float[Array, " partials"]
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
@@ -78,7 +78,7 @@ class ODE(AbstractSystem):
         return Labels(self.species, self.free, "state")
 
 
-def _as_written(function: RateFunction, t: Scalar, y: Array, args: PyTree) -> PyTree:
+def _as_written(function: Callable[..., PyTree], t: Scalar, y: Array, args: PyTree) -> PyTree:
     """Call it as diffrax would, or else as SciPy would, with `args` spread or left out."""
     if args is None and _takes(function, 2):
         return function(t, y)

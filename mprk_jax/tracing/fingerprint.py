@@ -59,7 +59,7 @@ def _backward(op: _Ruled, *values: jax.Array) -> Any:
 
 
 def _batched(op: _Ruled, *values: jax.Array) -> Any:
-    return jax.vmap(op, axis_size=2)(*(jnp.stack([x, x]) for x in values))
+    return jax.vmap(op.__call__, axis_size=2)(*(jnp.stack([x, x]) for x in values))
 
 
 def _expanded(op: _Ruled, *values: jax.Array) -> Any:

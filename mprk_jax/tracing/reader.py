@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import CALLS, JITS, Atom, Jaxpr, bind, callee, opened
+from mprk_jax.backends.jaxprs import CALLS, JITS, Atom, Equation, Jaxpr, bind, callee, opened
 from mprk_jax.core.arrays import is_concrete, own_copy
 from mprk_jax.core.types import PyTree
 from mprk_jax.tracing.fingerprint import Fingerprint, Recorder
@@ -23,6 +23,8 @@ from mprk_jax.tracing.program import Formula, Op, Program, Traced, is_search, ne
 
 _RETYPINGS = ("pvary", "pcast")
 """What `shard_map` adds to a program. A sealed call has no use for them."""
+
+_KEEP_FLAGS = ("convert_element_type", "reshape", "squeeze", "transpose", "broadcast_in_dim")
 
 _FORMULAE: weakref.WeakValueDictionary[Fingerprint, Formula] = weakref.WeakValueDictionary()
 
@@ -60,6 +62,11 @@ class Whole(eqx.Module):
             return bind(op.primitive, op.params, operands)
 
         return self.results.unflatten(self.function.run(jax.tree.leaves(argument), as_traced))
+
+
+def _chosen(flag: Array, x: Array) -> Array:
+    """A flag times a number is a choice. Compilers differ in when they see that."""
+    return jnp.where(flag.astype(bool), x, 0)
 
 
 def _as_source(array: PyTree) -> Any:
@@ -103,11 +110,23 @@ class _Reader:
         self.kinds: list[Any] = []
         self.values: dict[int, Any] = {}
         self.written: set[int] = set()
+        self.flags: set[int] = set()
         self.fixed: dict[int, Any] = {}
 
     def slot(self, variable: Atom) -> int:
         self.kinds.append(jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype))
         return len(self.kinds) - 1
+
+    def is_flag(self, slot: int) -> bool:
+        return slot in self.flags or self.kinds[slot].dtype == bool
+
+    def flag_and_factor(self, eqn: Equation, slots: list[int]) -> list[int] | None:
+        """The operands of a product of floats, of which one was made from a boolean."""
+        kind = eqn.outvars[0].aval.dtype if eqn.primitive.name == "mul" else bool
+        if not jnp.issubdtype(kind, jnp.floating) or self.flags.isdisjoint(slots):
+            return None
+        same = all(self.kinds[slot].dtype == kind for slot in slots)
+        return sorted(slots, key=lambda slot: slot not in self.flags) if same else None
 
     def inline(
         self, program: Jaxpr, inputs: Sequence[int], outermost: bool, in_jit: bool = False
@@ -134,9 +153,14 @@ class _Reader:
                 results = self.inline(callee(eqn.params), slots, False, in_jit or is_jit)
             elif self.calls and eqn.primitive.name in _RETYPINGS:
                 results = slots
+            elif self.calls and (operands := self.flag_and_factor(eqn, slots)):
+                choice = jax.make_jaxpr(_chosen)(*(self.kinds[slot] for slot in operands))
+                results = self.inline(choice, operands, False)
             else:
                 results = [self.slot(variable) for variable in eqn.outvars]
                 self.ops.append(Op(eqn.primitive, eqn.params, tuple(slots), tuple(results), in_jit))
+                if eqn.primitive.name in _KEEP_FLAGS and self.is_flag(slots[0]):
+                    self.flags.update(results)
             env.update(zip(eqn.outvars, results, strict=True))
         return [find(variable) for variable in jaxpr.outvars]
 

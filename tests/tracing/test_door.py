@@ -190,3 +190,12 @@ def test_memory_levels_off_as_models_are_dropped(monkeypatch):
 
     counts = [solve_some(range(start, start + 40)) for start in (1, 41, 81)]
     assert counts[2] - counts[1] < 40 * 100
+
+
+@pytest.mark.parametrize("backend", ["auto", "xla"])
+def test_a_flag_times_nan_is_zero_on_every_back_end(backend):
+    def slope(t, y):
+        return -((y[:, None] > 1).astype(float).reshape(-1) * jnp.sqrt(y - 1))
+
+    with mj.backend(backend):
+        assert_close(mj.MPE().step(mj.ODE(slope), 0, [0.5, 2], 2).y, [0.5, 1], rtol=1e-12)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mprk_jax.tracing.reader import trace
-from mprk_jax.systems.sparsity import colour_columns, is_linear, jacobian_pattern
+from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
 from tests.backends.programs import random_rates
 from tests.models import each
 
