@@ -9,16 +9,16 @@ from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, steady_state
 from mprk_jax.api.step import Step
 from mprk_jax.backends.choice import backend
-from mprk_jax.ensemble import ensemble
-from mprk_jax.fitting.fit import Fit, fit
-from mprk_jax.integrate.events import Event
-from mprk_jax.integrate.status import (
+from mprk_jax.core.status import (
     AccuracyWarning,
     DoseWarning,
     OverdrawnWarning,
     SolveError,
     Status,
 )
+from mprk_jax.ensemble import ensemble
+from mprk_jax.events.user import Event
+from mprk_jax.fitting.fit import Fit, fit
 from mprk_jax.linalg.dense import LU, Elimination
 from mprk_jax.schemes.auto import Auto
 from mprk_jax.schemes.base import AbstractScheme

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,7 @@ import numpy as np
 
 from mprk_jax.core.arrays import if_needed, is_concrete
 from mprk_jax.core.compiled import compiled
-from mprk_jax.core.types import Integer, Known, PyTree
-from mprk_jax.integrate.status import (
+from mprk_jax.core.status import (
     AccuracyWarning,
     DoseWarning,
     Outcome,
@@ -21,6 +20,7 @@ from mprk_jax.integrate.status import (
     Status,
     name_of,
 )
+from mprk_jax.core.types import Known, PyTree
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
 from mprk_jax.systems.network import ReactionNetwork
@@ -29,10 +29,9 @@ Names = tuple[str, ...] | None
 
 
 class Concerns(NamedTuple):
-    """What a solve warns of: the first species of each kind, or -1, and a flag."""
+    """What a solve warns of: the first species that is overdrawn, or -1, and a flag."""
 
-    overdrawn: Integer | None = None
-    inaccurate: Integer | None = None
+    overdrawn: Known | None = None
     late_dose: Known | None = None
 
 
@@ -43,7 +42,7 @@ def warn_of_invariants(system: AbstractSystem, scheme: AbstractScheme, stackleve
 
 
 def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
-    if outcome is not None and int(outcome.status):
+    if outcome is not None and int(outcome.status) not in (Status.SUCCESS, Status.INACCURATE):
         raise SolveError(
             f"{outcome.describe(species)} With `throw=False`, each solve gets its own `status`."
         )
@@ -55,9 +54,8 @@ def _tell(outcome: Outcome | None, concerns: Concerns, species: Names) -> None:
             "with its donor, or list the variable in `free`.",
             OverdrawnWarning,
         )
-    if concerns.inaccurate is not None and int(concerns.inaccurate) >= 0:
-        failure: Any = Status.INACCURATE, 0, concerns.inaccurate
-        warn(Outcome(*failure).describe(species), AccuracyWarning)
+    if outcome is not None and int(outcome.status):
+        warn(outcome.describe(species), AccuracyWarning)
     if concerns.late_dose:
         warn("A dose lies after ts[-1], outside the span, and has no effect.", DoseWarning)
 
@@ -70,6 +68,7 @@ def announce(outcome: Outcome | None, results: PyTree, concerns: Concerns = Conc
     later = Concerns(*(None if is_concrete(x) else x for x in concerns))
     if outcome is None or is_concrete((outcome, later)):
         return results
+    outcome = outcome._replace(status=0 * outcome.status) if is_concrete(outcome) else outcome
     floats, rest = eqx.partition(results, eqx.is_inexact_array)
     return eqx.combine(_at_run_time(jax.lax.stop_gradient(outcome), later, floats, species), rest)
 
@@ -83,7 +82,8 @@ def _worst(outcome: Outcome, concerns: Concerns) -> tuple[Outcome, Concerns]:
 @_worst.def_vmap
 def _worst_batched(size: int, _: object, outcome: Outcome, concerns: Concerns) -> PyTree:
     rows = [jnp.broadcast_to(x, size) for x in outcome]
-    member = jnp.argmax(rows[0] != Status.SUCCESS)
+    gravity = jnp.where(rows[0] == Status.INACCURATE, 1, 2 * (rows[0] != Status.SUCCESS))
+    member = jnp.argmax(gravity)
     result = _worst(Outcome(*(x[member] for x in rows)), jax.tree.map(jnp.max, concerns))
     return result, jax.tree.map(lambda _: False, result)
 

@@ -16,12 +16,14 @@ from jaxtyping import Array, ArrayLike
 from mprk_jax.api.doses import Doses
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import ENABLE_X64, as_floats, is_amount, is_state, require
+from mprk_jax.core.status import Status
 from mprk_jax.core.types import Integer, Known, Numbers, PyTree, Species, Times
+from mprk_jax.events.agenda import Agenda
+from mprk_jax.events.user import Event
 from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.events import Event
 from mprk_jax.integrate.fixed import AbstractGrid, Listed, Uniform
-from mprk_jax.integrate.status import Status
-from mprk_jax.integrate.stepper import MILESTONES, StepLimits
+from mprk_jax.integrate.ivp import StepLimits
+from mprk_jax.integrate.loop import MILESTONES
 from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.base import AbstractScheme
 from mprk_jax.systems.base import AbstractSystem
@@ -34,13 +36,14 @@ Controller = Adaptive | AbstractGrid
 MAX_STEPS, PER_STOP, MOST_STEPS = 2**17, 2**11, 2**30
 """By default a solve may take the first between two stops, and in all the second for each stop."""
 
+PER_KNOT = 64
+"""And so many for each row of a table."""
+
 MAX_DENSE_VALUES = 2**26
 """By default `dense=True` reserves room for no more values than this."""
 
-
-AFTER_OVERDRAFT = 2000
-impatient = jax.make_user_context(False)
-"""While it is true, a solve gives up `AFTER_OVERDRAFT` steps after it overdraws a species."""
+never_throw = jax.make_user_context(False)
+"""While it is true, `solve` acts as with `throw=False`. JAX keys its caches on it."""
 
 
 def _is_ordered(times: Known) -> Known:
@@ -67,9 +70,9 @@ def as_times(name: str, given: Numbers, y0: Species, fewest: int) -> Times:
     return times
 
 
-def as_events(events: GivenEvents, layout: Layout | None = None) -> list[Event]:
+def as_events(events: GivenEvents, layout: Layout | None = None) -> list[Event | Agenda]:
     given = [] if events is None else [events] if isinstance(events, Event) else events
-    if not isinstance(given, list | tuple) or not all(isinstance(x, Event) for x in given):
+    if not isinstance(given, list | tuple) or not all(isinstance(x, Event | Agenda) for x in given):
         raise TypeError(f"`events` must be a list of `Event`, but is {events!r}.")
     if layout is None:
         return list(given)
@@ -78,7 +81,7 @@ def as_events(events: GivenEvents, layout: Layout | None = None) -> list[Event]:
         update = event.update and OnVector(event.update, layout, "update(t, y, args)")
         return Event(OnVector(event.condition, layout, None), update, direction=event.direction)
 
-    return list(map(on_vector, given))
+    return [on_vector(x) if isinstance(x, Event) else x for x in given]
 
 
 def as_atol(atol: PyTree, system: AbstractSystem, layout: Layout | None, y0: Species) -> PyTree:
@@ -144,18 +147,19 @@ def as_limits(
     stops: int = 0,
     kept: int = 0,
     recurs: bool = False,
+    knots: int = 0,
 ) -> StepLimits:
     """The limits on steps, with so many breaks and doses, if `kept` values are stored for each.
 
     Events and switches may be a regimen too, which `recurs` an unknown number of times.
+    Tables in the rates have so many `knots`.
     """
-    patience = AFTER_OVERDRAFT if impatient.value else None
     if max_steps is not None:
         if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
             raise ValueError(
                 f"`max_steps` must be a whole number from 1 to 2**31, but is {max_steps!r}."
             )
-        return StepLimits(int(max_steps), int(max_steps), patience)
+        return StepLimits(int(max_steps), int(max_steps), False)
     needed = 0.0
     if isinstance(controller, Listed):
         needed = len(controller.times)
@@ -167,7 +171,8 @@ def as_limits(
     wanted = max(MAX_STEPS, (PER_STOP if not kept else PER_STOP // 4) * stops)
     if recurs and not kept:
         wanted = max(wanted, MILESTONES * MAX_STEPS)
-    return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS), patience)
+    wanted = max(wanted, PER_KNOT * knots)
+    return StepLimits(max(planned + stops, min(wanted, room)), max(planned, MAX_STEPS), not kept)
 
 
 def check_values(

@@ -1,6 +1,6 @@
 """The rest of a system that is dosed or forced with a period, and its derivative."""
 
-import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mprk_jax.api.doses import Doses
+from mprk_jax.api.problem import Fields
 from mprk_jax.api.solution import Solution
-from mprk_jax.api.solve import Request, solve_request
+from mprk_jax.api.solve import solve_fields
 from mprk_jax.core.arrays import select
 from mprk_jax.core.compiled import compiled
+from mprk_jax.core.status import Outcome, Status
 from mprk_jax.core.types import Flag, Species
 from mprk_jax.derivatives.calls import as_one_call
-from mprk_jax.derivatives.results import REACH
-from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
-from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.periodic import STALLED, Linearised, find_repeated, longest_leap
-from mprk_jax.integrate.status import Outcome, Status
+from mprk_jax.derivatives.rests import REACH, implicitly
+from mprk_jax.derivatives.tangents import hold, with_tangent
+from mprk_jax.driver.periodic import STALLED, Linearised, find_repeated, longest_leap
+from mprk_jax.systems.base import Labels
 from mprk_jax.systems.laws import TracedLaw
 
 RTOL = 1e-9, 1e-5
@@ -37,12 +39,20 @@ NUDGE = 0.01
 """Parameters are changed by this part, to see whether a total is conserved whatever they are."""
 
 
-def _period(request: Request, y: Species) -> tuple[Species, Solution]:
-    solution = solve_request(dataclasses.replace(request, y0=y))[0]
-    return jnp.where(solution.success, solution.ys[-1], jnp.nan), solution
+class _Period(eqx.Module):
+    fields: Fields
+    doses: Doses | None
+    rest: tuple[tuple[str, object], ...] = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
 
 
-def _search(request: Request, y: Species) -> tuple[Linearised, Flag, Flag]:
+def _period(request: _Period, y: Species) -> tuple[Species, Solution]:
+    fields = request.fields | dict(request.rest) | {"y0": y}
+    solution = solve_fields(fields, request.labels, None, request.doses)[0]
+    return jnp.where(solution._outcome.has_numbers, solution.ys[-1], jnp.nan), solution
+
+
+def _search(request: _Period, y: Species) -> tuple[Linearised, Flag, Flag]:
     """The rest that `y` runs into, whether it was found, and whether its derivative can be."""
 
     def linearise(y: Species) -> Linearised:
@@ -53,9 +63,8 @@ def _search(request: Request, y: Species) -> tuple[Linearised, Flag, Flag]:
         jacobian, (end, ys) = jax.jacfwd(twice, has_aux=True)(y)
         return Linearised(y, end, jacobian, jnp.nan_to_num(abs(ys)).max(axis=0))
 
-    assert isinstance(request.controller, Adaptive)
     free = jnp.asarray(np.isin(np.arange(len(y)), request.labels.free))
-    rest, found = find_repeated(linearise, y, free, request.controller.tolerances.rtol)
+    rest, found = find_repeated(linearise, y, free, request.fields["controller"].tolerances.rtol)
 
     # What the rest does not restore must have been a conserved total all the way there.
     moved, least = rest.y - y, STALLED * (rest.level + abs(y))
@@ -68,10 +77,12 @@ def _search(request: Request, y: Species) -> tuple[Linearised, Flag, Flag]:
     return rest, found, jnp.all(abs(moved) <= least) | is_total
 
 
-def _nudged(request: Request) -> Request:
-    def parameters(request: Request) -> list[Array]:
-        law = request.equations.law
-        return law.function.parameters if isinstance(law, TracedLaw) else jax.tree.leaves(law)
+def _nudged(request: _Period) -> _Period:
+    def parameters(request: _Period) -> list[Array]:
+        law = request.fields["equations"].law
+        return (
+            law.function.function.parameters if isinstance(law, TracedLaw) else jax.tree.leaves(law)
+        )
 
     def nudge(place: int, x: Array) -> Array:
         factors = 1 + NUDGE * np.cos(place + np.arange(x.size) ** 2).reshape(x.shape)
@@ -82,22 +93,24 @@ def _nudged(request: Request) -> Request:
 
 
 @compiled
-def periodic_rest(request: Request) -> tuple[Species, Outcome]:
+def periodic_rest(fields: Fields, labels: Labels, doses: Doses | None) -> tuple[Species, Outcome]:
     """The state, which is NaN if there is none."""
-    shape, request = request.y0.shape, dataclasses.replace(request, y0=request.y0.ravel())
+    y0, rest_of = fields["y0"], tuple((key, fields[key]) for key in ("scheme", "limits"))
+    arrays = {key: x for key, x in fields.items() if key not in dict(rest_of)}
+    request = _Period(arrays, doses, rest_of, labels)
 
     def repeat(carry: tuple[Species, Outcome], _: None) -> tuple[tuple[Species, Outcome], None]:
         end, solution = _period(request, carry[0])
         outcome = solution._outcome.unless_overdrawn(solution.overdrawn)
-        outcome = select(carry[1].success, jax.lax.stop_gradient(outcome), carry[1])
-        return (jnp.where(outcome.success, end, carry[0]), outcome), None
+        outcome = select(carry[1].has_numbers, jax.lax.stop_gradient(outcome), carry[1])
+        return (jnp.where(outcome.has_numbers, end, carry[0]), outcome), None
 
-    fine = Outcome(jnp.int32(Status.SUCCESS), jax.lax.stop_gradient(request.ts[0]), jnp.int32(0))
-    (y, outcome), _ = jax.lax.scan(repeat, (request.y0, fine), length=REPEATS)
+    fine = Outcome(jnp.int32(Status.SUCCESS), jax.lax.stop_gradient(fields["ts"][0]), jnp.int32(0))
+    (y, outcome), _ = jax.lax.scan(repeat, (y0.ravel(), fine), length=REPEATS)
     fixed = jax.lax.stop_gradient((request, y))
     rest, found, has_derivative = as_one_call(lambda inputs: _search(*inputs), fixed)
-    status = Status.NO_PERIODIC_STATE.where(outcome.success & ~found, outcome.status)
-    found = status == Status.SUCCESS
+    status = Status.NO_PERIODIC_STATE.where(outcome.has_numbers & ~found, outcome.status)
+    found &= outcome.has_numbers
 
     identity, h = jnp.eye(len(y), dtype=y.dtype), jnp.finfo(y.dtype).eps ** -REACH
     inverse = as_one_call(
@@ -106,10 +119,7 @@ def periodic_rest(request: Request) -> tuple[Species, Outcome]:
     inverse = jnp.where(has_derivative | ~found, inverse, jnp.nan)
     held = jax.tree.map(lambda x: hold(~found, x), request)
 
-    def correct(y: Species, _: None) -> tuple[Species, None]:
-        residual = tangent_only(_period(held, y)[0] - y)
-        return y + tangent_only(jnp.matmul(inverse, residual, precision="highest")), None
-
-    y = with_tangent(jnp.where(found, rest.end, fixed[0].y0), y)
-    y = with_tangent(y, jax.lax.scan(correct, y, length=CORRECTIONS)[0])
-    return jnp.where(found, y, jnp.nan).reshape(shape), outcome._replace(status=status)
+    y = with_tangent(jnp.where(found, rest.end, y0.ravel()), y)
+    solve = functools.partial(jnp.matmul, inverse, precision="highest")
+    y = implicitly(y, lambda y: _period(held, y)[0] - y, solve, CORRECTIONS)
+    return jnp.where(found, y, jnp.nan).reshape(y0.shape), outcome._replace(status=status)

@@ -11,17 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mprk_jax.api.failures import announce
-from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete
-from mprk_jax.core.compiled import compiled
+from mprk_jax.core.compiled import compiled, jittable
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.optional import import_extra
+from mprk_jax.core.status import Outcome, Status
 from mprk_jax.core.types import Axes, DataFrame, PyTree
-from mprk_jax.derivatives.results import evaluate
+from mprk_jax.derivatives.history import evaluate
 from mprk_jax.integrate.history import History
-from mprk_jax.integrate.ivp import since
-from mprk_jax.integrate.status import Outcome, Status
-from mprk_jax.integrate.stepper import Integration
+from mprk_jax.integrate.ivp import IVP, since
 from mprk_jax.systems.base import Moved
 from mprk_jax.systems.names import species_index
 from mprk_jax.systems.trees import Layout
@@ -42,17 +40,17 @@ class Fired(NamedTuple):
 
 
 class Interpolant(eqx.Module):
-    job: Integration
+    ivp: IVP
     history: History
     throw: bool = eqx.field(static=True)
 
 
 @compiled
 def _evaluate(interpolant: Interpolant, times: Float[Array, " times"]) -> Float[Array, "... n"]:
-    job = interpolant.job
-    if job.status.ndim:  # A batch of solutions, from `vmap`.
+    ivp = interpolant.ivp
+    if ivp.status.ndim:  # A batch of solutions, from `vmap`.
         return jax.vmap(_evaluate, (0, None))(interpolant, times)
-    return evaluate(job, interpolant.history, since(job.ivp.origin, times))
+    return evaluate(ivp, interpolant.history, since(ivp.origin, times))
 
 
 class AbstractResult(eqx.Module):
@@ -73,8 +71,9 @@ class AbstractResult(eqx.Module):
     @property
     def message(self) -> Any:
         """The cause of the status and what to try, or a list of them for a batch."""
-        describe = np.vectorize(lambda *row: Outcome(*row).describe(self.species), otypes=[object])
-        return describe(*self._outcome).tolist()
+        rows = zip(*(np.ravel(x) for x in self._outcome), strict=True)
+        texts = [Outcome(*row).describe(self.species) for row in rows]
+        return np.reshape(np.array(texts, object), self.status.shape).tolist()
 
 
 class Solution(AbstractResult):
@@ -83,6 +82,8 @@ class Solution(AbstractResult):
     Attributes:
         ts: the output times.
         ys: the state at each, with NaN at those that the solve did not reach.
+        error: an estimate of the absolute error of each of `ys`. It is `None` with an `atol` or
+            fixed steps.
         stats: `accepted` and `rejected` steps.
         moved: with `fluxes=True`, the running totals `fluxes`, `source` and `sink`.
         species: the system's names, if it has any. `solution[name]` is that column.
@@ -90,12 +91,13 @@ class Solution(AbstractResult):
         y_reached: the state there.
         events: with `events`, their `counts` and first `times`.
         overdrawn: the species that the equations would have taken below zero.
-        pilot_steps: the further steps taken to find each species' scale, if `atol` is not given.
+        pilot_steps: the steps of all other passes, which find the scales and check the error.
         steps_by_scheme: the accepted steps, by the name of the scheme that took them.
     """
 
     ts: Float[Array, "*batch times"]
     ys: Float[Array, "*batch times n"]
+    error: Float[Array, "*batch times n"] | None
     stats: Stats
     moved: Moved | None
     species: tuple[str, ...] | None = eqx.field(static=True)
@@ -110,7 +112,8 @@ class Solution(AbstractResult):
     _layout: Layout | None = eqx.field(static=True, repr=False, default=None, kw_only=True)
 
     def _in_layout(self, layout: Layout) -> "Solution":
-        trees = {x: layout.unflatten(getattr(self, x)) for x in ("ys", "y_reached", "overdrawn")}
+        flat = {x: getattr(self, x) for x in ("ys", "error", "y_reached", "overdrawn")}
+        trees = jax.tree.map(layout.unflatten, flat)
         moved = self.moved and Moved(layout.unflatten(self.moved.fluxes))
         return dataclasses.replace(self, **trees, moved=moved, _layout=layout)
 

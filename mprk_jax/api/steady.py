@@ -11,25 +11,24 @@ from jaxtyping import Array, ArrayLike, Float
 from mprk_jax.api import options, periodic
 from mprk_jax.api.doses import Doses, GivenDoses, as_doses
 from mprk_jax.api.failures import announce
+from mprk_jax.api.options import never_throw
+from mprk_jax.api.problem import Fields, checked_start, posed, traced
 from mprk_jax.api.solution import AbstractResult
-from mprk_jax.api.solve import Request, checked_start
-from mprk_jax.core.arrays import by_precision, first_of, is_concrete
+from mprk_jax.core.arrays import by_precision, first_of, snap
 from mprk_jax.core.compiled import compiled
 from mprk_jax.core.inputs import as_floats, is_state, require
+from mprk_jax.core.status import Outcome, Status
 from mprk_jax.core.types import PyTree, Scalar, Species, Times
 from mprk_jax.derivatives.calls import as_one_call
-from mprk_jax.derivatives.results import at_rest
+from mprk_jax.derivatives.rests import at_rest
 from mprk_jax.derivatives.solve import integrate
-from mprk_jax.integrate.events import Event
-from mprk_jax.integrate.firing import Events
-from mprk_jax.integrate.ivp import IVP
+from mprk_jax.events.agenda import Agenda
+from mprk_jax.events.user import Event
+from mprk_jax.integrate.ivp import StepLimits
 from mprk_jax.integrate.rest import Rest
-from mprk_jax.integrate.status import Outcome, Status, never_throw
-from mprk_jax.integrate.stepper import Integration, StepLimits
 from mprk_jax.schemes.auto import Auto
 from mprk_jax.schemes.rosenbrock import MPRosenbrock
 from mprk_jax.systems.base import AbstractSystem, Labels
-from mprk_jax.systems.flow import Equations
 from mprk_jax.systems.names import species_index
 from mprk_jax.systems.trees import Layout
 
@@ -87,7 +86,7 @@ def steady_state(
         max_steps: the most steps, by default 10,000.
         throw: whether a failure raises, or only sets `status`.
         period: that of the doses, the events, and the rates if they depend on time.
-        doses: as for `solve`, at times in `[0, period)`.
+        doses: as for `solve`, at times that count modulo the period.
         events: as for `solve`.
     """
     throw = bool(throw) and not never_throw.value
@@ -96,17 +95,16 @@ def steady_state(
     if period is None:
         if doses is not None or options.as_events(events):
             raise ValueError("`doses` and `events` need a `period`, with which they repeat.")
-        equations = system.bind(y0, args, start)
-        y, outcome = _rest(system, equations, None, y0, _zero(y0), rtol, atol, max_steps)
+        model = traced(system, y0, args, [], start)
+        y, outcome = _rest(system, model, y0, as_floats("t", 0, y0.dtype), rtol, atol, max_steps)
     else:
         rtol = by_precision(y0, *periodic.RTOL) if rtol is None else rtol
         controller = options.as_controller(Auto(), y0, rtol, atol)
         ts, given = _one_period(start, period, doses, system, layout, y0)
-        listed = options.as_events(events, layout)
-        model = system.bind(y0, args), Events(listed, system, y0, args) if listed else None
+        model = traced(system, y0, args, options.as_events(events, layout))
         limits = options.as_limits(max_steps, controller, ts, len(given.times) if given else 0)
-        request = Request(*model, y0, ts, controller, None, given, Auto(), system.labels, limits)
-        y, outcome = periodic.periodic_rest(request)
+        fields = {"scheme": Auto(), "y0": y0, "ts": ts, "controller": controller, "limits": limits}
+        y, outcome = periodic.periodic_rest(model | fields, system.labels, given)
     result = SteadyState(y, system.species, outcome)
     result = announce(outcome, result) if throw else result
     return result if layout is None else SteadyState(layout.unflatten(result.y), None, outcome)
@@ -120,13 +118,12 @@ def _one_period(
     layout: Layout | None,
     y0: Species,
 ) -> tuple[Times, Doses | None]:
-    """Times that span it, and the doses. One at a bad time that is traced goes before the start."""
+    """Times that span it, and the doses."""
     period = as_floats("period", period, y0.dtype, 0)
     require("period", period, lambda x: (x > 0) & (x < np.inf), "positive and finite")
     given = as_doses(doses, system, layout, y0, jax.device_put(np.array([-np.inf], y0.dtype)))
-    if given is not None and is_concrete(period):
-        length = float(period)
-        require("doses[0]", given.times, lambda t: ~(t < 0) & ~(t >= length), "in [0, period)")
+    if given is not None:
+        require("doses[0]", given.times, lambda t: ~np.isinf(t), "finite")
     return _from_start(start, period, given)
 
 
@@ -136,7 +133,12 @@ def _from_start(start: Scalar, period: Scalar, doses: Doses | None) -> tuple[Tim
     ts = start + end * np.linspace(0, 1, periodic.SAMPLES, dtype=start.dtype)
     if doses is None:
         return ts, None
-    return ts, doses._replace(times=jnp.where(doses.times >= period, -jnp.inf, start + doses.times))
+    # A dose a rounding before the end of a period is one at the start of the next.
+    phase = doses.times % period
+    is_late = period - phase <= 4 * jnp.finfo(period.dtype).eps * jnp.maximum(
+        abs(doses.times), period
+    )
+    return ts, doses._replace(times=start + snap(is_late, jnp.zeros_like(phase), phase))
 
 
 def settled(
@@ -145,7 +147,7 @@ def settled(
     args: PyTree,
     *,
     t: ArrayLike,
-    events: Sequence[Event],
+    events: Sequence[Event | Agenda],
     throw: bool,
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
@@ -159,21 +161,15 @@ def settled(
     """
     system, y0, _ = checked_start(system, y0, throw)
     start = as_floats("t", t, y0.dtype, 0)
-    model = system.bind(y0, args, start if timeless else None)
-    bound = Events(list(events), system, y0, args) if events else None
-    y, outcome = _rest(system, model, bound, y0, start, rtol, atol, max_steps, watched)
+    model = traced(system, y0, args, list(events), start if timeless else None)
+    y, outcome = _rest(system, model, y0, start, rtol, atol, max_steps, watched)
     result = SteadyState(y, system.species, outcome)
     return announce(outcome, result) if throw else result
 
 
-def _zero(like: Array) -> Scalar:
-    return as_floats("t", 0, like.dtype)
-
-
 def _rest(
     system: AbstractSystem,
-    equations: Equations,
-    events: Events | None,
+    model: Fields,
     y0: Float[Array, "*shape"],
     t: Scalar,
     rtol: ArrayLike | None,
@@ -184,27 +180,29 @@ def _rest(
     controller = options.as_controller(MPRosenbrock(), y0, rtol, atol)
     limits = options.as_limits(MAX_STEPS if max_steps is None else max_steps, controller, y0)
     mask = np.isin(np.arange(y0.size), list(range(y0.size) if watched is None else watched))
-    return _run_to_rest((equations, events, y0, t, controller, mask), system.labels, limits)
+    fields = model | {"y0": y0, "controller": controller}
+    return _run_to_rest((fields, t, mask), system.labels, limits)
 
 
 @compiled
 def _run_to_rest(inputs: PyTree, labels: Labels, limits: StepLimits) -> tuple[Array, Outcome]:
     def run(inputs: PyTree) -> tuple[Array, Outcome]:
-        equations, events, shaped, origin, controller, watched = inputs
-        y0, origin, atol = shaped.ravel(), jax.lax.stop_gradient(origin), controller.tolerances.atol
-        ts = jnp.array([0, by_precision(y0, *HORIZON)], y0.dtype)
+        fields, origin, watched = inputs
+        y0, atol = fields["y0"].ravel(), fields["controller"].tolerances.atol
+        ts = jax.lax.stop_gradient(origin) + np.array([0, by_precision(y0, *HORIZON)], y0.dtype)
         gone = by_precision(y0, *GONE) * abs(y0).max() if atol is None else atol
         rest = Rest(jax.lax.stop_gradient(jnp.broadcast_to(gone, y0.shape)), watched)
-        ivp = IVP(MPRosenbrock(), equations, y0, origin, ts, None, events, rest, False)
-        given = options.check_values(labels.free, y0, ts, controller, None, None)
-        answer, report = integrate(Integration(ivp, controller, ts, given, limits, False))
+        more = {"scheme": MPRosenbrock(), "ts": ts, "limits": limits, "rest": rest}
+        ivp = posed(fields | more, labels.free, (ts, None))
+        answer, (report, *_) = integrate(ivp)
 
         status, time, entry = report.outcome
         restless = (status == Status.MAX_STEPS) | (status == Status.STEP_TOO_SMALL)
-        restless |= (answer.t >= ts[1]) | ((status == Status.NOT_FINITE) & (answer.t > 0))
+        restless |= (answer.t >= ivp.ts[1]) | ((status == Status.NOT_FINITE) & (answer.t > 0))
         entry = jnp.where(status == Status.BAD_Y0, first_of(~is_state(y0, labels.free)), entry)
         outcome = Outcome(Status.NO_STEADY_STATE.where(restless, status), time, entry)
         outcome = outcome.unless_overdrawn(report.overdrawn)
-        return at_rest(equations, answer.y, time, outcome.success).reshape(shaped.shape), outcome
+        y = at_rest(ivp, report.regime, answer.y, answer.t, outcome.has_numbers)
+        return y.reshape(fields["y0"].shape), outcome
 
     return as_one_call(run, inputs)

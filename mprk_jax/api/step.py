@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.api.failures import warn_of_invariants
-from mprk_jax.api.methods import jittable
 from mprk_jax.core.arrays import is_concrete, snap
-from mprk_jax.core.compiled import compiled
+from mprk_jax.core.compiled import compiled, jittable
 from mprk_jax.core.inputs import as_floats, is_amount, is_state, require
 from mprk_jax.core.types import Known, PyTree, Scalar
 from mprk_jax.derivatives.calls import differentiable

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from mprk_jax.api.options import never_throw
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.chemistry import kpp, musica
@@ -28,9 +29,9 @@ from mprk_jax.chemistry.kpp_rates import Functions
 from mprk_jax.chemistry.rates import Arguments, Formulae, System, fluxes_of, stacked
 from mprk_jax.core.arrays import is_concrete, take
 from mprk_jax.core.inputs import as_floats
+from mprk_jax.core.status import SolveError
 from mprk_jax.core.types import Known, Numbers, PyTree
 from mprk_jax.formulae import expression as ex
-from mprk_jax.integrate.status import SolveError, never_throw
 from mprk_jax.schemes.auto import Auto
 from mprk_jax.schemes.base import AbstractScheme
 

@@ -33,6 +33,16 @@ class Unkeyed:
         return isinstance(other, Unkeyed)
 
 
+class jittable:  # A decorator, like `property`.
+    """A method that `jax.jit` accepts. A module's own hashes the module's arrays, which fails."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: object, owner: type) -> Callable[..., Any]:
+        return self.function if instance is None else jax.tree_util.Partial(self.function, instance)
+
+
 class _Recent:
     def __init__(self, make: Callable[[Any], Callable[..., Any]]) -> None:
         self._make, self._room, self._lock = make, KEPT, threading.RLock()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from mprk_jax.backends.lanes import map_columns
 from mprk_jax.core.types import PyTree, Scalar
 from mprk_jax.derivatives.calls import Mask, chosen, floats_of, replaced, sparse_like
-from mprk_jax.derivatives.ivp import smoothed
+from mprk_jax.derivatives.smooth import Smooth
 from mprk_jax.integrate.control import ErrorScale
-from mprk_jax.integrate.ivp import Point
-from mprk_jax.integrate.stepper import Carried, Integration, Step, Stepper, T
+from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.integrate.stepper import Carried, Step, Stepper
 
 Columns = Float[Array, "*columns"]
 
@@ -32,6 +32,9 @@ HEADROOM = 10
 LEAST_ENTRY = 1e-7
 """Below this part of its column's largest, an entry's error is absolute."""
 
+GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples, less their whole parts, spread evenly and never repeat."""
+
 
 class Dual(NamedTuple):
     """A pytree, and the tangents of its floats with the columns along a last axis."""
@@ -41,13 +44,13 @@ class Dual(NamedTuple):
 
 
 class Seeds(eqx.Module):
-    """The tangents of the leaves `mask` of a job, with the columns along a last axis."""
+    """The tangents of the leaves `mask` of an `IVP`, with the columns along a last axis."""
 
     tangents: list[Array]
     mask: Mask = eqx.field(static=True)
 
 
-def units(job: Integration) -> list[Array]:
+def units(ivp: IVP) -> list[Array]:
     """For each leaf, a change whose effect is likely to be about as large as the solution."""
 
     def own_size(x: Array) -> Array:
@@ -59,18 +62,28 @@ def units(job: Integration) -> list[Array]:
     def all_of(size: Array, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.full_like(x, own_size(size)), tree)
 
-    ivp = job.ivp
     amount = abs(ivp.y0).max()
     amount = amount if ivp.jumps is None else jnp.maximum(amount, ivp.jumps.max())
     # A derivative in a time is a rate, whose rounding in a stiff system no step reduces.
-    instant = jnp.finfo(amount.dtype).eps * own_size(job.ts[-1])
+    instant = jnp.finfo(amount.dtype).eps * own_size(ivp.ts[-1])
     y0, jumps = all_of(amount, (ivp.y0, ivp.jumps))
-    stops, ts = all_of(instant, (ivp.stops, job.ts))
-    ivp = dataclasses.replace(ivp, y0=y0, jumps=jumps, stops=stops)
-    return [own_size(x) for x in jax.tree.leaves(dataclasses.replace(job, ivp=ivp, ts=ts))]
+    stops, ts = all_of(instant, (ivp.stops, ivp.ts))
+    ivp = dataclasses.replace(ivp, y0=y0, jumps=jumps, stops=stops, ts=ts)
+    return [own_size(x) for x in jax.tree.leaves(ivp)]
 
 
-class Sensitivities(Stepper):
+def probe(ivp: IVP, mask: Mask) -> Seeds:
+    """One irregular direction. It stirs every mode, so steps that suit it suit a gradient."""
+    sizes, start, tangents = chosen(mask, units(ivp)), 0, []
+    for size in jax.lax.stop_gradient(sizes):
+        places = start + jnp.arange(size.size, dtype=size.dtype).reshape(size.shape)
+        tangents.append((size * (2 * (GOLDEN * (places + 1) % 1) - 1))[..., None])
+        start += size.size
+    return Seeds(tangents, mask)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivities(Smooth):
     """Each of `seeds` differentiates all that the ones before it carry."""
 
     seeds: tuple[Seeds, ...]
@@ -78,31 +91,32 @@ class Sensitivities(Stepper):
     """For each of the `blocks` of tangents: how large its columns are expected to be beside the
     state, and the least that they can show."""
 
-    def __init__(self, job: Integration, seeds: tuple[Seeds, ...]) -> None:
-        self.job, self.seeds = smoothed(job, [s.mask for s in seeds]), seeds
-        changes, blocks = units(job), [jnp.ones(2, job.ts.dtype)]
+    @staticmethod
+    def along(ivp: IVP, seeds: tuple[Seeds, ...], outer: Sequence[Mask] = ()) -> "Sensitivities":
+        """All of it may in turn be differentiated in the leaves `outer`."""
+        changes, blocks = units(ivp), [jnp.ones(2, ivp.ts.dtype)]
 
         def largest(tangent: Array, unit: Array) -> Float[Array, "2 columns"]:
             both = jnp.stack([1 / unit, LEAST_SIZE / jnp.maximum(unit, 1)]).reshape(2, -1, 1)
             sizes = abs(tangent).reshape(1, -1, tangent.shape[-1]) * both
-            return sizes.max(axis=1).astype(job.ts.dtype)
+            return sizes.max(axis=1).astype(ivp.ts.dtype)
 
         for one in seeds:
             size = functools.reduce(
                 jnp.maximum, map(largest, one.tangents, chosen(one.mask, changes))
             )
             blocks += [x[..., None] * jnp.expand_dims(size, range(1, x.ndim)) for x in blocks]
-        self.expected = blocks[1:]
+        return Sensitivities.of(ivp, [*outer, *(x.mask for x in seeds)], seeds, blocks[1:])
 
-    def apply(self, function: Callable[..., T], *carried: Carried[PyTree]) -> Carried[T]:
+    def apply(self, function: Callable[..., PyTree], *carried: Carried) -> Carried:
         pushed: Callable[..., PyTree] = function
         for seeds in self.seeds:
             pushed = functools.partial(_push, pushed, seeds)
-        return super().apply(pushed, *carried)
+        return pushed(self, *carried)
 
-    def blocks(self, carried: Carried[T]) -> list[T]:
+    def blocks(self, carried: Carried) -> list[PyTree]:
         """The value, then its tangents by each set of the seeds. Those by all come last."""
-        blocks: list[PyTree] = super().blocks(carried)
+        blocks = [carried]
         for _ in self.seeds:
             blocks = [part for dual in blocks for part in dual]
         return blocks
@@ -111,13 +125,13 @@ class Sensitivities(Stepper):
         return [size[1] for size in self.expected]
 
     def error_ratio(
-        self, point: Carried[Point], step: Carried[Step], scale: ErrorScale, sizes: list[Columns]
+        self, point: Carried, step: Carried, scale: ErrorScale, sizes: list[Columns]
     ) -> tuple[Scalar, list[Columns]]:
         """Hold each column to `rtol`, on the scale expected of it or the one seen, if less."""
         rows = zip(self.blocks(point)[1:], self.blocks(step)[1:], self.expected, sizes, strict=True)
         as_expected, as_seen, seen = zip(*(_judge(scale, *row) for row in rows), strict=True)
-        dt = self.value(step).span.end - self.value(step).span.start
-        most = (0.5 * MOST_STEPS * dt / self.job.ts[-1]) ** self.job.ivp.scheme.order
+        dt = self.value(step).end - self.value(step).start
+        most = (0.5 * MOST_STEPS * dt / self.ivp.ts[-1]) ** self.ivp.scheme.order
         weak = jnp.minimum(functools.reduce(jnp.maximum, as_seen), jnp.where(dt > 0, most, 0))
         return functools.reduce(jnp.maximum, as_expected, weak), list(seen)
 
@@ -139,12 +153,13 @@ def _judge(
     return ratio(expected[0]), ratio(jnp.minimum(expected[0], seen)), seen
 
 
-def _push(function: Callable[..., PyTree], seeds: Seeds, job: Integration, *duals: Dual) -> Dual:
+def _push(function: Callable[..., PyTree], seeds: Seeds, stepper: Stepper, *duals: Dual) -> Dual:
     values = [dual.value for dual in duals]
     mask, floats = floats_of(values)
 
     def run(moving: list[Array], floats: list[Array]) -> tuple[list[Array], PyTree]:
-        result = function(replaced(job, seeds.mask, moving), *replaced(values, mask, floats))
+        moved = dataclasses.replace(stepper, ivp=replaced(stepper.ivp, seeds.mask, moving))
+        result = function(moved, *replaced(values, mask, floats))
         return floats_of(result)[1], result
 
     def column(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
@@ -152,5 +167,5 @@ def _push(function: Callable[..., PyTree], seeds: Seeds, job: Integration, *dual
         return result, sparse_like(result, floats_of(result)[0], pushed)
 
     columns = jax.tree.leaves([dual.columns for dual in duals])
-    primals = chosen(seeds.mask, jax.tree.leaves(job)), floats
+    primals = chosen(seeds.mask, jax.tree.leaves(stepper.ivp)), floats
     return Dual(*map_columns(column, primals, (seeds.tangents, columns)))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.compiled import compiled
+from mprk_jax.core.status import SolveError
 from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
@@ -26,7 +27,6 @@ from mprk_jax.fitting.result import Fit, Starts
 from mprk_jax.fitting.running import finish, in_parallel, progress_bar
 from mprk_jax.fitting.space import Space, flatten
 from mprk_jax.fitting.uncertainty import standard_errors
-from mprk_jax.integrate.status import SolveError
 
 __all__ = ["Fit", "fit", "minimise"]
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Bool, Float
 
+from mprk_jax.api.options import never_throw
 from mprk_jax.api.solution import Solution
 from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import require
@@ -19,7 +20,6 @@ from mprk_jax.fitting.labels import Labels, read
 from mprk_jax.fitting.objective import AbstractObjective, Terms
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import Space, as_arrays, flatten, spread
-from mprk_jax.integrate.status import never_throw
 from mprk_jax.tracing.reader import Whole
 
 Data = Float[Array, " data"]

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mprk_jax.core.arrays import if_needed, resolution, select
+from mprk_jax.core.status import Status
 from mprk_jax.core.types import Flag, Scalar, Species
-from mprk_jax.integrate.control import AbstractController, Attempt, Cutoff, ErrorScale, Verdict
-from mprk_jax.integrate.features import next_feature
+from mprk_jax.integrate.control import SHORTEST, AbstractController, Attempt, ErrorScale, Verdict
+from mprk_jax.integrate.horizon import clear_ahead, has_horizon
 from mprk_jax.integrate.ivp import IVP, Point
-from mprk_jax.integrate.status import Status
-from mprk_jax.integrate.tolerances import Seen, Tolerances, is_shortest, least_error
+from mprk_jax.integrate.tolerances import Record, Tolerances, error_ratios
 
 SAFETY = 0.8
 """A step aims this far below the size that its error allows, so that few are rejected."""
@@ -43,65 +43,92 @@ FIRST_FROM_NOTHING = 1e-6
 """That part if every species is empty, or the step itself if there is no span either."""
 
 
+INSTANT = 1e-11
+"""This part of the time since the start is too short to matter, as is what time cannot resolve."""
+
+BROKEN = 0.4
+"""A step that would not keep the invariants is tried again at this part of its size."""
+
+
 class Memory(NamedTuple):
     dt: Scalar
     """The size wanted for the next step."""
     log_ratio: Scalar
     """Of the last accepted step."""
-    feature: Scalar | None
-    seen: Seen
-    after_event: "AfterEvent | None"
-
-
-class AfterEvent(NamedTuple):
-    """What follows an event is often like what followed the last."""
-
-    dt: Scalar
-    """The size that was wanted once the first step after it had been taken."""
-    is_next: Flag
+    record: Record
+    horizon: tuple[Scalar, Scalar] | None
+    """No step passes this time, which was so far ahead when it was found."""
+    after_event: tuple[Scalar, Flag] | None
+    """The size that was wanted a step after the last event, and whether that is to be noted next.
+    What follows an event is often like what followed the last."""
 
 
 class Adaptive(AbstractController[Memory]):
-    """Keeps the error within the `tolerances`. A step also ends at each of the `features`."""
+    """Keeps the error within the `tolerances`."""
 
     tolerances: Tolerances
     max_dt: Scalar | None
-    features: Float[Array, " cells"] | None = None
+    is_adaptive = True
 
     def start(self, ivp: IVP, point: Point) -> Memory:
-        feature = None if self.features is None else self.features[0]
         dt = self._first_step(ivp, point, abs(point.y).max())
-        after = AfterEvent(jnp.full_like(dt, jnp.inf), jnp.zeros((), bool)) if ivp.events else None
-        return Memory(dt, jnp.zeros_like(dt), feature, self.tolerances.start(ivp, point), after)
+        horizon = (point.t, ivp.stops[-1]) if has_horizon(ivp) else None
+        after = (
+            (jnp.full_like(dt, jnp.inf), jnp.zeros((), bool))
+            if _counts(point) is not None
+            else None
+        )
+        return Memory(dt, jnp.zeros_like(dt), self.tolerances.start(ivp, point), horizon, after)
 
-    def longest(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
-        return memory.dt if self.max_dt is None else jnp.minimum(memory.dt, self.max_dt)
+    def look_ahead(self, ivp: IVP, point: Point, memory: Memory) -> Memory:
+        """The horizon is found anew if it is in the way, or was found for other modes."""
+        if (horizon := memory.horizon) is None:
+            return memory
+
+        def anew() -> tuple[Scalar, Scalar]:
+            clear = clear_ahead(*jax.lax.stop_gradient((ivp, point, horizon[1])))
+            stop = ivp.window(point)[1]
+            return jnp.where(clear < stop - point.t, point.t + clear, stop), clear
+
+        is_near = jnp.minimum(point.t + memory.dt, ivp.window(point)[1]) > horizon[0]
+        return memory._replace(horizon=if_needed(is_near, anew, horizon))
 
     def aim(self, ivp: IVP, point: Point, memory: Memory) -> Scalar:
-        t = point.t + jnp.maximum(self.longest(ivp, point, memory), resolution(point.t))
-        return t if memory.feature is None else jnp.minimum(t, memory.feature)
+        dt = memory.dt if self.max_dt is None else jnp.minimum(memory.dt, self.max_dt)
+        t = point.t + jnp.maximum(dt, resolution(point.t))
+        return t if memory.horizon is None else jnp.minimum(t, memory.horizon[0])
 
     def end_time(self, ivp: IVP, point: Point, aim: Scalar) -> Scalar:
         stop = ivp.window(point)[1]
         return jnp.where(aim < stop, jax.lax.stop_gradient(aim), stop)
 
+    def instant(self, ivp: IVP, t: Scalar, dt: Scalar) -> Scalar:
+        return jnp.maximum(INSTANT * t, 2 * SHORTEST * resolution(t))
+
     def error_scale(self, ivp: IVP, attempt: Attempt, memory: Memory) -> ErrorScale:
-        return self.tolerances.scale(ivp, attempt, memory.seen)
+        return self.tolerances.scale(ivp, attempt, memory.record)
 
     def judge(
-        self, ivp: IVP, attempt: Attempt, memory: Memory, scale: ErrorScale | None, carried: Scalar
+        self, ivp: IVP, attempt: Attempt, memory: Memory, scale: ErrorScale | None, other: Scalar
     ) -> Verdict[Memory]:
         """The error against its tolerance; accept or not; the next size."""
         assert scale is not None
-        ratio, seen = self.tolerances.ratio(ivp, attempt, memory.seen, scale, carried)
+        ratio = jnp.maximum(error_ratios(attempt, scale.level).max() / scale.rtol, other)
         accept = ratio <= 1
         log_ratio = jnp.log(jnp.maximum(ratio, LEAST_RATIO))
         dt = self._next_size(ivp, attempt, memory, log_ratio, accept)
+        if attempt.is_whole is not None:
+            is_broken = accept & ~attempt.is_whole & ~attempt.is_shortest
+            accept, dt = accept & ~is_broken, jnp.where(is_broken, BROKEN * attempt.dt, dt)
 
-        accepted = memory._replace(dt=dt, log_ratio=jnp.maximum(log_ratio, LEAST_PAST), seen=seen)
+        record, log_ratio = (
+            self.tolerances.after(attempt, memory.record),
+            jnp.maximum(log_ratio, LEAST_PAST),
+        )
+        accepted = memory._replace(dt=dt, log_ratio=log_ratio, record=record)
         finite = jnp.all(abs(ivp.species(attempt.y)) < jnp.inf)
         failure = Status.STEP_TOO_SMALL.where(finite, Status.NOT_FINITE)
-        status = Status.SUCCESS.where(accept | ~is_shortest(attempt), failure)
+        status = Status.SUCCESS.where(accept | ~attempt.is_shortest, failure)
         return Verdict(accept, select(accept, accepted, memory._replace(dt=dt)), status)
 
     def _next_size(
@@ -111,37 +138,40 @@ class Adaptive(AbstractController[Memory]):
         factor = SAFETY * jnp.exp((PAST * past - PRESENT * log_ratio) / ivp.scheme.order)
         factor = jnp.where(factor > MIN_FACTOR, jnp.minimum(factor, MAX_FACTOR), MIN_FACTOR)
         dt = attempt.dt * factor
-        if memory.feature is None and ivp.events is None:
+        if memory.horizon is None and attempt.point.watched is None:
             return dt
-        # A step that a feature or an event cut short says nothing against the size before it.
+        # A step that was cut short says nothing against the size before it.
         cut_short = (factor == MAX_FACTOR) & (attempt.dt < memory.dt)
         return jnp.where(cut_short, jnp.maximum(dt, memory.dt), dt)
 
-    def cutoff(self, ivp: IVP, point: Point, t: Scalar, memory: Memory) -> Cutoff | None:
-        return self.tolerances.cutoff(ivp, point, t, memory.seen)
-
-    def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory, longest: Scalar) -> Memory:
-        dt = jnp.minimum(memory.dt, longest)
-        if memory.after_event is not None and point.log is not None and end.log is not None:
-            known, is_next = memory.after_event
-            has_fired = jnp.any(end.log.counts != point.log.counts)
-            known = jnp.where(is_next & ~has_fired, memory.dt, known)
-            dt = jnp.where(has_fired, jnp.minimum(dt, known), dt)
-            memory = memory._replace(after_event=AfterEvent(known, has_fired))
+    def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory) -> Memory:
+        dt, has_changed = memory.dt, jnp.zeros((), bool)
+        if memory.after_event is not None:
+            (known, is_next), has_changed = (
+                memory.after_event,
+                jnp.any(_counts(end) != _counts(point)),
+            )
+            known = jnp.where(is_next & ~has_changed, memory.dt, known)
+            dt = jnp.where(has_changed, jnp.minimum(dt, known), dt)
+            memory = memory._replace(after_event=(known, has_changed))
         if point.leg is not None and end.leg is not None:  # What follows a stop may be quicker.
             dt = if_needed(end.leg != point.leg, lambda: self._restart(ivp, end, memory, dt), dt)
-        if self.features is not None and memory.feature is not None:
-            memory = memory._replace(feature=next_feature(self.features, end.t, memory.feature))
+            has_changed |= end.leg != point.leg
+        if memory.horizon is not None:
+            if point.watched is not None and end.watched is not None:
+                has_changed |= (end.watched.hits != point.watched.hits) | ivp.is_busy(point)
+            time, ahead = memory.horizon
+            memory = memory._replace(horizon=(jnp.where(has_changed, end.t, time), ahead))
         return memory._replace(dt=dt)
 
     def _speed(self, ivp: IVP, point: Point, sizes: Species, top: Scalar) -> Scalar:
         """The fastest change in any species, as a part of its size."""
-        floors = self.tolerances.rough_floors(ivp, top) + least_error(ivp.species(point.y))
+        floors = self.tolerances.rough_floors(ivp, top) + ivp.least(point.y)
         return jnp.max(abs(ivp.species(ivp.slope(point))) / (sizes + floors))
 
     def _restart(self, ivp: IVP, point: Point, memory: Memory, before: Scalar) -> Scalar:
         """The step after a stop. A species that a dose fills again is judged by its peak."""
-        peak = ivp.species(jnp.maximum(memory.seen.peak, abs(point.y)))
+        peak = ivp.species(jnp.maximum(memory.record.peak, abs(point.y)))
         afresh = self._first_step(ivp, point, peak.max())
         if ivp.jumps is None:
             return afresh
@@ -157,3 +187,8 @@ class Adaptive(AbstractController[Memory]):
             return jnp.where(top > 0, dt, FIRST_FROM_NOTHING)
         dt = jnp.maximum(dt, FIRST_PARTS[0] * span)
         return jnp.where(y.max() > 0, dt, FIRST_FROM_NOTHING * span)
+
+
+def _counts(point: Point) -> Array | None:
+    """How often each event has fired, if there are any."""
+    return None if point.watched is None or point.watched.log is None else point.watched.log.counts

@@ -3,18 +3,17 @@
 Keeping the stages too would take several times the memory.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from mprk_jax.backends.lanes import map_columns
+from mprk_jax.core.status import Status
 from mprk_jax.core.types import PyTree, Scalar, Species, Times
-from mprk_jax.integrate.ivp import IVP, Point, Span
-from mprk_jax.integrate.status import Status
-from mprk_jax.integrate.stepper import Integration
+from mprk_jax.integrate.ivp import IVP, Point, Regime
+from mprk_jax.integrate.stepper import advance
 
 CHUNK = 2**12
 """About this many values are read together."""
@@ -25,32 +24,31 @@ class History(NamedTuple):
 
     t: Float[Array, " rows"]
     y: Float[Array, "rows n"]
-    leg: Int[Array, " rows"] | None
-    live: Bool[Array, " rows"] | None
+    regime: Regime
     memory: PyTree
 
     @staticmethod
     def of(ivp: IVP, point: Point) -> "History":
-        return History(point.t, ivp.species(point.y), point.leg, point.live, point.memory)
+        return History(point.t, ivp.species(point.y), ivp.regime(point).lean, point.memory)
 
     @staticmethod
-    def start(job: Integration, point: Point) -> "History":
-        first = History.of(job.ivp, point)
-        rows = jax.tree.map(lambda x: jnp.broadcast_to(x[None], (job.capacity, *x.shape)), first)
-        return rows._replace(t=jnp.where(jnp.arange(job.capacity) > 0, jnp.inf, rows.t))
+    def start(ivp: IVP, point: Point) -> "History":
+        first = History.of(ivp, point)
+        rows = jax.tree.map(lambda x: jnp.broadcast_to(x[None], (ivp.capacity, *x.shape)), first)
+        return rows._replace(t=jnp.where(jnp.arange(ivp.capacity) > 0, jnp.inf, rows.t))
 
 
-def read_history(job: Integration, history: History, times: Times) -> Float[Array, "times n"]:
+def read_history(ivp: IVP, history: History, times: Times) -> Float[Array, "times n"]:
     """The solution at `times`, or NaN at those that were not reached."""
-    ivp = dataclasses.replace(job.ivp, tally=False)
 
     def at(_: None, row: tuple[Scalar, History, Scalar]) -> tuple[None, Species]:
         t, start, end = row
-        point = Point(start.t, start.y, start.leg, start.live, memory=start.memory)
-        inside = (point.t < t) & (end < jnp.inf)
-        end = jnp.where(inside, end, point.t)
-        value = ivp.within(Span(point.t, end, ivp.step(point, end)[0].curve), t, inside)
-        known = (inside | (t == point.t)) & (job.status == Status.SUCCESS)
+        inside = (start.t < t) & (end < jnp.inf)
+        end = jnp.where(inside, end, start.t)
+        flow, dt = ivp.flow_in(start.regime, start.y, start.t), end - start.t
+        curve = advance(ivp.scheme, start.memory, flow, start.t, start.y, dt)[0].curve
+        value = curve(jnp.where(inside, t - start.t, 0) / jnp.where(inside, dt, 1))
+        known = (inside | (t == start.t)) & (ivp.status == Status.SUCCESS)
         return None, jnp.where(known, jnp.where(inside, value, start.y), jnp.nan)
 
     def read(times: Times) -> Float[Array, "times n"]:

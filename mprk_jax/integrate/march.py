@@ -1,26 +1,19 @@
 """One pass over the span, and its outputs."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mprk_jax.core.arrays import first_of, pick, select, with_row
-from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Species, State
-from mprk_jax.integrate import loop
-from mprk_jax.integrate.adaptive import Adaptive
-from mprk_jax.integrate.checks import diagnose
-from mprk_jax.integrate.control import AbstractController
-from mprk_jax.integrate.features import find_features
+from mprk_jax.core.arrays import if_needed, pick, select, with_row
+from mprk_jax.core.status import Failure, Outcome, Status
+from mprk_jax.core.types import Integer, PyTree, Scalar, Species, Times
 from mprk_jax.integrate.history import History
-from mprk_jax.integrate.ivp import Point
-from mprk_jax.integrate.loop import Progress
-from mprk_jax.integrate.scales import Floors, OwnScales
-from mprk_jax.integrate.status import Outcome, Status
-from mprk_jax.integrate.stepper import Carried, Integration, Step, Stepper, no_step
+from mprk_jax.integrate.ivp import IVP, Point, Regime
+from mprk_jax.integrate.loop import Loop, Progress
+from mprk_jax.integrate.stepper import Carried, Stepper
 
 Outputs = Float[Array, "outputs entries"]
 Carry = tuple[Progress, History | None]
@@ -39,112 +32,97 @@ class Answer(NamedTuple):
         return self.states[:, : len(self.y)]
 
     @staticmethod
-    def at(job: Integration, end: Point, states: Outputs) -> "Answer":
-        times = None if end.log is None else end.log.times
-        return Answer(states, end.t, job.ivp.species(end.y), times)
+    def at(ivp: IVP, end: Point, states: Outputs) -> "Answer":
+        log = end.watched and end.watched.log
+        return Answer(states, end.t, ivp.species(end.y), log and log.times)
 
 
 class Report(NamedTuple):
-    """How a solve went."""
+    """How a pass went."""
 
     outcome: Outcome
     accepted: Integer
     rejected: Integer
-    earlier_steps: Integer
-    """The steps of the passes before the last."""
     event_counts: Int[Array, " events"] | None
+    regime: Regime
     overdrawn: Bool[Array, " n"]
-    stiff: Flag
     scheme_memory: PyTree
-    floors: Floors | None
+    roots: tuple[Int[Array, " outputs"], Times] | None
+    """At each output: how many roots have been passed, and the time of the last."""
     history: History | None
 
 
-def prepared(job: Integration, floors: Floors | None) -> AbstractController[PyTree]:
-    """The controller, with the features of the forcing and the `floors` that a pilot found."""
-    controller = job.controller
-    if not isinstance(controller, Adaptive):
-        return controller
-    given = controller.tolerances
-    tolerances = given if floors is None else OwnScales(given.rtol, None, floors)
-    return dataclasses.replace(controller, tolerances=tolerances, features=find_features(job.ivp))
-
-
-def one_pass(
-    stepper: Stepper, controller: AbstractController[PyTree]
-) -> tuple[Carried[Answer], Report, Progress]:
+def march(loop: Loop) -> tuple[Carried, Report, Progress]:
     """Step until each output time is passed, and read it from the last step's curve."""
-    job = stepper.job
+    stepper, ivp = loop.stepper, loop.stepper.ivp
 
     def turn(carry: Carry) -> Carry:
-        progress, history = loop.turn(stepper, controller, carry[0])[0], carry[1]
+        progress, history = loop.turn(carry[0])[0], carry[1]
         if history is not None:
-            row = History.of(job.ivp, stepper.value(progress.point))
+            row = History.of(ivp, stepper.value(progress.point))
             history = with_row(history, progress.counts.points, row)
         return progress, history
 
-    def reach(carry: Carry, index: Integer) -> tuple[Carry, Carried[State]]:
-        t = pick(job.ts, index)
-        carry = jax.lax.while_loop(lambda carry: loop.is_running(stepper, carry[0], t), turn, carry)
-        assert carry[0].step is not None
-        return carry, stepper.apply(
-            functools.partial(_output, index), carry[0].point, carry[0].step
-        )
+    def reach(carry: Carry, index: Integer) -> tuple[Carry, PyTree]:
+        def output(stepper: Stepper, *at: PyTree) -> Array:
+            return stepper.output(*at, pick(stepper.ivp.ts, index))
 
-    first = loop.start(stepper, controller)
-    first = first._replace(step=stepper.apply(no_step, first.point))
-    history = History.start(job, stepper.value(first.point)) if job.dense else None
-    (last, history), rows = jax.lax.scan(
-        reach, (first, history), jnp.arange(len(job.ts), dtype=jnp.int32)
-    )
+        t = pick(ivp.ts, index)
+        now = jax.lax.while_loop(lambda x: loop.is_running(x[0], t), turn, carry)
+        roots = _roots(stepper.value(now[0].point))
+        passed = roots and select(roots[1] <= t, roots, (roots[0] - 1, roots[1]))
+        return now, (stepper.apply(output, now[0].point, now[0].step), passed)
 
-    end, (accepted, rejected, *_), noticed = stepper.value(last.point), last.counts, last.noticed
-    report = Report(
-        outcome=_outcome(job, controller, end, last),
-        accepted=accepted,
-        rejected=rejected,
-        earlier_steps=jnp.int32(0),
-        event_counts=None if end.log is None else end.log.counts,
-        overdrawn=noticed.overdrafts.species,
-        stiff=noticed.stiff,
-        scheme_memory=end.memory,
-        floors=None,
-        history=history,
-    )
-    reached = _reached(job, end, last.status)
-    piled = last.status == Status.TOO_MANY_EVENTS
-    if noticed.streak is not None:  # It may take a step more to see that they had piled up.
-        reached &= ~(piled & (job.ts > noticed.streak.last))
+    first = loop.start()
+    first = first._replace(step=stepper.apply(lambda x, point: x.no_step(point), first.point))
+    history = History.start(ivp, stepper.value(first.point)) if ivp.dense else None
+    indices = jnp.arange(len(ivp.ts), dtype=jnp.int32)
+    (last, history), (rows, roots) = jax.lax.scan(reach, (first, history), indices)
 
-    def finish(job: Integration, end: Point, rows: Outputs) -> Answer:
-        if noticed.streak is not None:
-            end = end._replace(t=select(piled, noticed.streak.last, end.t))
-        return Answer.at(job, end, jnp.where(reached[:, None], rows, jnp.nan))
+    end, status = stepper.value(last.point), last.failure.status
+    log, none = end.watched and end.watched.log, jnp.zeros(len(ivp.y0), bool)
+    overdrawn = none if end.overdrawn is None else end.overdrawn
+    outcome = _outcome(loop, end, last, overdrawn)
+    counts = *last.counts[:2], log and log.counts
+    report = Report(outcome, *counts, ivp.regime(end).lean, overdrawn, end.memory, roots, history)
+
+    reached = (ivp.status == Status.SUCCESS) & (ivp.ts <= end.t) & ~ivp.is_before(end, ivp.ts)
+    reached &= ~((status == Status.BAD_UPDATE) & (ivp.ts == end.t))
+    piled = status == Status.TOO_MANY_EVENTS  # It may take a step more to see that.
+    reached = reached if log is None else reached & ~(piled & (ivp.ts > log.streak.last))
+
+    def finish(stepper: Stepper, end: Point, rows: Outputs) -> Answer:
+        end = end if log is None else end._replace(t=select(piled, log.streak.last, end.t))
+        return Answer.at(stepper.ivp, end, jnp.where(reached[:, None], rows, jnp.nan))
 
     return stepper.apply(finish, last.point, rows), report, last
 
 
-def _output(index: Integer, job: Integration, point: Point, step: Step) -> State:
-    return job.ivp.output(point, step.span, pick(job.ts, index))
+def _roots(point: Point) -> tuple[Integer, Scalar] | None:
+    return point.watched and (point.watched.hits, point.watched.last)
 
 
-def _reached(job: Integration, end: Point, status: Integer) -> Bool[Array, " outputs"]:
-    passed = (job.ts <= end.t) & ~job.ivp.is_before(end, job.ts)
-    spoiled = (status == Status.BAD_UPDATE) & (job.ts == end.t)
-    return (job.status == Status.SUCCESS) & passed & ~spoiled
-
-
-def _outcome(
-    job: Integration, controller: AbstractController[PyTree], end: Point, last: Progress
-) -> Outcome:
+def _outcome(loop: Loop, end: Point, last: Progress, overdrawn: Bool[Array, " n"]) -> Outcome:
     """The status, traced to its cause."""
-    ivp, overdrawn = job.ivp, last.noticed.overdrafts.species
-    t_next = controller.end_time(ivp, end, controller.aim(ivp, end, last.memory))
-    outcome = diagnose(ivp, end, t_next, Outcome(last.status, ivp.origin + end.t, last.entry))
-    stalled = (outcome.status == Status.MAX_STEPS) | (outcome.status == Status.STEP_TOO_SMALL)
-    outcome = outcome.unless_overdrawn(overdrawn & stalled)
-    if last.noticed.timing is None:
-        return outcome
-    blurred = last.noticed.timing.blurred
-    coarse = Outcome(jnp.int32(Status.LOW_PRECISION), outcome.t, first_of(blurred))
-    return select(outcome.success & blurred.any(), coarse, outcome)
+    ivp, controller, failure = loop.stepper.ivp, loop.controller, last.failure
+    if last.blur is not None:
+        failure = failure.otherwise(last.blur.verdict(ivp.species(end.y)))
+    if not ivp.equations.signed:
+        t_next = controller.end_time(ivp, end, controller.aim(ivp, end, last.memory))
+        suspect = (failure.status == Status.NOT_FINITE) | (failure.status == Status.STEP_TOO_SMALL)
+        failure = if_needed(
+            suspect, lambda: _negative_rate(ivp, end, t_next).otherwise(failure), failure
+        )
+    stalled = (failure.status == Status.MAX_STEPS) | (failure.status == Status.STEP_TOO_SMALL)
+    outcome = Outcome(failure.status, ivp.origin + end.t, failure.entry)
+    return outcome.unless_overdrawn(overdrawn & stalled)
+
+
+def _negative_rate(ivp: IVP, point: Point, t_next: Scalar) -> Failure:
+    """A step sees one as NaN. An adaptive solve has crept up to it, so look a little further."""
+    signed = dataclasses.replace(ivp, equations=dataclasses.replace(ivp.equations, signed=True))
+    flow, y = signed.flow(point._replace(watched=None, empty=None)), ivp.species(point.y)
+    rates = flow.rates(point.t, y)
+    dt = jnp.maximum(t_next - point.t, jnp.finfo(point.t.dtype).eps ** 0.5 * point.t)
+    later = flow.rates(point.t + dt, y + dt * flow.net(rates))
+    return Failure.where(Status.NEGATIVE_RATE, (rates < 0) | (later < 0))

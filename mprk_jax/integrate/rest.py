@@ -3,11 +3,17 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from mprk_jax.core.arrays import by_precision, if_needed
 from mprk_jax.core.types import Flag, Scalar, Species
+from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.systems.flow import ROUNDING, Flow
 from mprk_jax.systems.jacobian import turnover
+
+FUTURE = (1e-6, 1e30, 256), (1e-6, 1e20, 192)
+"""Whether a rest lasts is tried from the first time ahead to the second, at so many times."""
 
 
 class Rest(eqx.Module):
@@ -21,10 +27,28 @@ class Rest(eqx.Module):
     """The species that have to come to rest."""
 
     def holds(self, flow: Flow, t: Scalar, y: Species) -> Flag:
-        flow, t, y, gone = jax.lax.stop_gradient((flow, t, y, self.gone))
         falls = jnp.sign(y) * flow.net(flow.rates_at(t, y)) <= 0
-        y = jnp.where((abs(y) <= gone) & falls, 0, y)
+        y = jnp.where((abs(y) <= self.gone) & falls, 0, y)
         rates = flow.rates_at(t, y)
         gross, own = turnover(flow, t, y, rates)
-        noise = ROUNDING * jnp.finfo(t.dtype).eps * gross + jnp.where(y == 0, own * gone, 0)
+        noise = ROUNDING * jnp.finfo(t.dtype).eps * gross + jnp.where(y == 0, own * self.gone, 0)
         return jnp.all(~self.watched | ((abs(flow.net(rates)) <= noise) & (gross < jnp.inf)))
+
+    def lasts(self, ivp: IVP, point: Point) -> Flag:
+        """Whether it holds at `point`, and no condition or change in the rates is to come."""
+        self, ivp, point = jax.lax.stop_gradient((self, ivp, point))
+        flow, y, conditions = ivp.flow(point), ivp.species(point.y), ivp.conditions
+        holds = self.holds(flow, point.t, y) & ~ivp.is_busy(point)
+        if conditions is None and ivp.equations.law.autonomous:
+            return holds
+
+        def signs(t: Scalar) -> Array:
+            if conditions is None or point.watched is None:
+                return holds
+            return conditions.values(point.watched, ivp.moment(point, t, y)).values > 0
+
+        def holds_at(t: Scalar) -> Flag:
+            return self.holds(flow, t, y) & jnp.all(signs(t) == signs(point.t))
+
+        times = point.t + np.geomspace(*by_precision(y, *FUTURE), dtype=y.dtype)
+        return if_needed(holds, lambda: jax.lax.map(holds_at, times).all(), holds)

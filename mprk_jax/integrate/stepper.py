@@ -1,124 +1,186 @@
-"""The arithmetic of a solve, apart from its decisions.
+"""The arithmetic of a pass, apart from its decisions.
 
-The loop decides: how long a step is, whether it stands, where a condition crosses zero. All that
-has a derivative is in the functions here. Forward sensitivities carry tangents through them, and
-the adjoint goes through the same ones backwards, with the decisions that the loop recorded.
+The loop decides: how long a step is, whether it stands, where a condition is hit. All that has a
+derivative is here. Forward sensitivities carry tangents through these methods, and the adjoint
+goes through the same ones backwards, with the decisions that the loop recorded.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.types import Integer, PyTree, Scalar, State, Times
-from mprk_jax.integrate.control import AbstractController, Cutoff, ErrorScale
-from mprk_jax.integrate.firing import Crossing
-from mprk_jax.integrate.ivp import IVP, Point, Span
+from mprk_jax.core.arrays import if_needed, pick, select
+from mprk_jax.core.compiled import compiled
+from mprk_jax.core.inputs import is_amount
+from mprk_jax.core.status import Failure, Status
+from mprk_jax.core.types import Flag, PyTree, Scalar, Species, State
+from mprk_jax.events.watch import Crossing
+from mprk_jax.integrate import donors
+from mprk_jax.integrate.control import ErrorScale
+from mprk_jax.integrate.ivp import IVP, Point, Regime
+from mprk_jax.schemes.base import AbstractScheme
+from mprk_jax.schemes.dense import AbstractCurve, Update
+from mprk_jax.systems.flow import Flow
 
-T = TypeVar("T")
-
-MILESTONES = 32
-"""A solve that gets through one of so many equal parts of its span is not stuck."""
-
-
-class StepLimits(NamedTuple):
-    total: int
-    without_progress: int
-    """Between one stop or milestone and the next."""
-    after_overdraft: int | None
-
-
-class Integration(eqx.Module):
-    """Everything that a solve depends on. Its times count from the origin of the `ivp`."""
-
-    ivp: IVP
-    controller: AbstractController[PyTree]
-    ts: Times
-    status: Integer
-    """What the checks of the inputs found."""
-    limits: StepLimits = eqx.field(static=True)
-    dense: bool = eqx.field(static=True)
-
-    @property
-    def capacity(self) -> int:
-        """The most points that a solve can pass through."""
-        return self.limits.total + len(self.ivp.stops)
+Carried = PyTree
+"""A value, with whatever the stepper carries beside it."""
 
 
 class Step(NamedTuple):
     """What the scheme made of a step."""
 
-    span: Span
+    start: Scalar
+    end: Scalar
+    regime: Regime
+    curve: AbstractCurve
     y: State
     error: State | None
     memory: PyTree
+
+    def fraction(self, t: Scalar, inside: Flag) -> Scalar:
+        """The theta of `t` if it is `inside`, and otherwise 0."""
+        inside &= self.end > self.start
+        return jnp.where(inside, t - self.start, 0) / jnp.where(inside, self.end - self.start, 1)
+
+    def at(self, t: Scalar) -> State:
+        return jnp.where(t < self.end, self.curve(self.fraction(t, t < self.end)), self.y)
 
 
 class Arrival(NamedTuple):
     """What the loop decided about the end of a step."""
 
-    crossing: Crossing | None
-    cutoff: Cutoff | None
+    root: tuple[Scalar, Crossing] | None
+    lowest: Species | None
+    """A pilot holds each species at this level or above."""
 
 
-def take_step(aim: Array, job: Integration, point: Point) -> Step:
-    """It has size zero if an event is due at `point`."""
-    t = jnp.where(job.ivp.is_firing(point), point.t, job.controller.end_time(job.ivp, point, aim))
-    (y, error, curve), memory = job.ivp.step(point, t)
-    return Step(Span(point.t, t, curve), y, error, memory)
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """It carries plain values. The one in `derivatives/` overrides the last block of methods."""
 
+    ivp: IVP
 
-def arrive(arrival: Arrival, job: Integration, point: Point, step: Step) -> Point:
-    end = job.ivp.arrive(point, step.span, step.y, arrival.crossing)._replace(memory=step.memory)
-    if arrival.cutoff is None:
-        return end
-    y = job.ivp.species(end.y)
-    y = jnp.where(y < arrival.cutoff.below, arrival.cutoff.to, y)
-    return end._replace(y=job.ivp.equations.graph.with_species(end.y, y))
+    def start(self) -> Point:
+        ivp, no = self.ivp, jnp.zeros((), bool)
+        point = Point(ivp.stops[0], ivp.first_state(), jnp.int32(0) if len(ivp.stops) > 2 else None)
+        if (conditions := ivp.conditions) is not None:
+            watched = conditions.start(ivp.moment(point, point.t, point.y))
+            point = point._replace(watched=watched, done=no if conditions.events else None)
+        if ivp.equations.law.may_overdraw(ivp.equations.signed):
+            none = jnp.zeros(len(ivp.y0), bool)
+            point = point._replace(empty=none, overdrawn=none)
+            point = donors.after(ivp, point, point, lambda _, end: end.y)
+        point = point._replace(memory=ivp.scheme.first_memory(ivp.flow(point), point.t, point.y))
+        return point if ivp.rest is None else point._replace(done=ivp.rest.lasts(ivp, point))
 
+    def step(self, point: Point, aim: PyTree) -> Step:
+        """It has size zero if something is to fire at `point`."""
+        ivp = self.ivp
+        t = jnp.where(ivp.is_busy(point), point.t, ivp.controller.end_time(ivp, point, aim))
+        (y, error, curve), memory = self.advance(point, t)
+        return Step(point.t, t, ivp.regime(point), curve, y, error, memory)
 
-def no_step(job: Integration, point: Point) -> Step:
-    """A stand-in for the step before the first. Nothing is read from it."""
-    shapes = jax.eval_shape(lambda: job.ivp.step(point, point.t))
-    (y, error, curve), memory = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
-    return Step(Span(point.t, point.t, curve), y, error, memory)
+    def no_step(self, point: Point) -> Step:
+        """A stand-in for the step before the first. Nothing is read from it."""
+        shapes = jax.eval_shape(lambda: self.advance(point, point.t))
+        (y, error, curve), memory = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
+        return Step(point.t, point.t, self.ivp.regime(point), curve, y, error, memory)
 
+    def arrive(self, point: Point, step: Step, arrival: Arrival) -> tuple[Point, Failure]:
+        """The point after a step: at a root or at its end, with the dose or the event there."""
+        ivp, graph, failure = self.ivp, self.ivp.equations.graph, Failure.none()
+        end = point._replace(t=step.end, y=step.y, memory=step.memory)
+        passed, conditions = ivp.passes_stop(point, step.end) & ~ivp.is_busy(point), ivp.conditions
+        if arrival.root is not None:
+            end, failure = self._at_root(point, step, end, *arrival.root)
+            passed &= ~arrival.root[1].hit.any()
+        if point.leg is not None:
+            end = end._replace(leg=point.leg + passed.astype(jnp.int32))
+        y = ivp.species(end.y)
+        if ivp.jumps is not None and point.leg is not None:
+            y += jnp.where(passed, pick(ivp.jumps, point.leg), 0)
+        if arrival.lowest is not None:
+            y = jnp.where(y < arrival.lowest, arrival.lowest, y)
+        end = end._replace(y=graph.with_species(end.y, y))
+        if conditions is not None and end.watched is not None:
 
-class Carried(eqx.Module, Generic[T]):
-    """A value with whatever a stepper carries beside it.
+            def slope(watched: PyTree) -> Species:
+                return ivp.species(ivp.slope(end._replace(watched=watched)))
 
-    Only `Stepper.apply` makes one. So arithmetic that goes around it, and would lose its
-    derivative, cannot be put back into the loop: that fails in every solve.
-    """
+            at = ivp.moment(end._replace(empty=None), end.t, end.y)
+            end = end._replace(watched=conditions.look(end.watched, at, slope))
+        if end.empty is not None:
+            end = donors.after(ivp, point, end, self.run_out)
+        return end if ivp.rest is None else end._replace(done=ivp.rest.lasts(ivp, end)), failure
 
-    _content: PyTree
+    def _at_root(
+        self, point: Point, step: Step, end: Point, root: Scalar, crossing: Crossing
+    ) -> tuple[Point, Failure]:
+        ivp, conditions, dt = self.ivp, self.ivp.conditions, step.end - step.start
+        assert conditions is not None and point.watched is not None
+        timing = conditions.in_turn(point.watched, crossing)[1]
+        t, y = if_needed(timing.any(), lambda: self.cross(point, step, root, timing), end[:2])
+        at = ivp.moment(point, t, y)
+        watched, hit, failure = conditions.crossed(point.watched, at, crossing, dt)
+        if not conditions.events:
+            return end._replace(t=t, y=y, watched=watched), failure
+        after, watched, done, fault = conditions.fire(watched, at, hit, dt)
+        graph = ivp.equations.graph
+        spoiled = Failure.where(Status.BAD_UPDATE, ~is_amount(graph.except_free(after, abs(after))))
+        end = end._replace(t=t, y=graph.with_species(y, after), watched=watched, done=done)
+        return end, spoiled.otherwise(fault).otherwise(failure)
 
+    def output(self, point: Point, step: Step, t: Scalar) -> State:
+        """The solution at `t`: that of `point` if it is there, or else inside the `step`."""
+        return select(t < point.t, self.within(step, t, t < point.t), self.at(point, t))
 
-class Stepper(eqx.Module):
-    """Applies the arithmetic to plain values. A subclass carries their tangents too."""
+    def advance(self, point: Point, t: Scalar) -> tuple[Update, PyTree]:
+        flow = self.ivp.flow(point)
+        return advance(self.ivp.scheme, point.memory, flow, point.t, point.y, t - point.t)
 
-    job: Integration
+    def cross(self, point: Point, step: Step, t: Scalar, hit: Array) -> tuple[Scalar, State]:
+        """The time and the state at which these conditions are `hit`."""
+        return t, step.at(t)
 
-    def apply(self, function: Callable[..., T], *carried: Carried[PyTree]) -> Carried[T]:
-        """`function(job, *values)`. What it closes over is a decision, and has no derivative."""
-        return Carried(function(self.job, *(x._content for x in carried)))
+    def run_out(self, before: Point, after: Point) -> State:
+        """The state at which donors have just run out."""
+        return after.y
 
-    def blocks(self, carried: Carried[T]) -> list[T]:
+    def within(self, step: Step, t: Scalar, inside: Flag) -> State:
+        return step.curve(step.fraction(t, inside))
+
+    def at(self, point: Point, t: Scalar) -> State:
+        """The solution at `t`, if that is the time of `point`."""
+        return point.y
+
+    def apply(self, function: Callable[..., PyTree], *carried: Carried) -> Carried:
+        """`function(stepper, *values)`. What it closes over is a decision, with no derivative."""
+        return function(self, *carried)
+
+    def blocks(self, carried: Carried) -> list[PyTree]:
         """The value, and then its tangents."""
-        return [carried._content]
+        return [carried]
 
-    def value(self, carried: Carried[T]) -> T:
-        """The value alone, to decide by."""
+    def value(self, carried: Carried) -> PyTree:
         return self.blocks(carried)[0]
 
-    def first_sizes(self) -> PyTree:
-        return None
+    def first_sizes(self) -> list[Array]:
+        """For each block of tangents, the least size of each column beside the state."""
+        return []
 
     def error_ratio(
-        self, point: Carried[Point], step: Carried[Step], scale: ErrorScale, sizes: PyTree
-    ) -> tuple[Scalar, PyTree]:
+        self, point: Carried, step: Carried, scale: ErrorScale, sizes: list[Array]
+    ) -> tuple[Scalar, list[Array]]:
         """The error ratio of the tangents, and the `sizes` that they have been seen to have."""
         return jnp.zeros_like(scale.rtol), sizes
+
+
+@compiled
+def advance(
+    scheme: AbstractScheme, memory: PyTree, flow: Flow, t: Scalar, y: State, dt: Scalar
+) -> tuple[Update, PyTree]:
+    return scheme.advance_with(memory, flow, t, y, dt)

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from mprk_jax.api.options import never_throw
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
@@ -21,7 +22,6 @@ from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import MAX_STARTS, Space, as_key, count_of
 from mprk_jax.formulae import expression as ex
-from mprk_jax.integrate.status import never_throw
 from mprk_jax.petab import design, files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
 from mprk_jax.petab.curves import curves

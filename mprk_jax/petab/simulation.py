@@ -13,11 +13,12 @@ from jaxtyping import Array, Float
 
 from mprk_jax.api.steady import settled
 from mprk_jax.backends.choice import map_unlike
+from mprk_jax.core.arrays import take
+from mprk_jax.core.status import OverdrawnWarning, SolveError
 from mprk_jax.core.types import Known, PyTree
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.program import Program
-from mprk_jax.integrate.status import OverdrawnWarning, SolveError
 from mprk_jax.petab.conditions import Conditions, Setting
 from mprk_jax.petab.design import Experiment
 from mprk_jax.petab.directions import Directions
@@ -82,7 +83,7 @@ class Batch:
         rest = settled(
             model.system, start.y, args, t=t0, events=events, **self._resting._asdict(), **options
         )
-        return jnp.where(rest.success, rest.y, jnp.nan)[None]
+        return rest.y[None]
 
     def __call__(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
         members = self._members(p, rest)
@@ -190,7 +191,7 @@ class Simulation:
     ) -> Float[Array, "outputs n"]:
         rest = jnp.zeros(0, p.dtype)
         rest = rest if self._before is None else run(self._before, p, rest, options)
-        return jnp.concatenate([run(x, p, rest, options) for x in self._batches])[self._slots]
+        return take(jnp.concatenate([run(x, p, rest, options) for x in self._batches]), self._slots)
 
     def __call__(
         self, p: Float[Array, " estimated"], options: Options, forward: bool = True

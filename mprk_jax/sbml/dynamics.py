@@ -5,16 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import PyTree, Rates, Scalar, Species
+from mprk_jax.events.agenda import Agenda
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.coefficients import Coefficients
 from mprk_jax.formulae.expression import Expression
 from mprk_jax.formulae.program import Program
-from mprk_jax.integrate.events import Agenda, Event, Trigger
 from mprk_jax.sbml.equations import Equations
 from mprk_jax.sbml.events import Definition, variables_in
 from mprk_jax.sbml.schedule import Args, Schedule
@@ -85,15 +84,18 @@ class Dynamics:
             )
         return self._systems[every]
 
-    def events(self, opened: bool) -> tuple[Event, ...]:
+    def events(self, opened: bool) -> tuple[Agenda, ...]:
         """If the state is `opened`, it already shows the events at the start."""
         if (schedule := self.schedule) is None:
             return ()
-        watched = schedule.watched or [(_never, 1)]
-        triggers = (Trigger(self._with_args(f), direction=direction) for f, direction in watched)
         first = functools.partial(schedule.first_memory, opened)
-        parts: list[Callable[..., PyTree]] = [first, schedule.is_due, schedule.act]
-        return *triggers, Agenda(*map(self._with_args, parts))
+        parts: list[Callable[..., PyTree]] = [
+            first,
+            schedule.watched,
+            schedule.is_due,
+            schedule.act,
+        ]
+        return (Agenda(*map(self._with_args, parts)),)
 
     def influencing(self, roots: list[Expression]) -> set[int]:
         """The places of the variables that these formulae depend on, now or in time."""
@@ -124,10 +126,6 @@ class Dynamics:
         if args.shape != (len(self.coefficients.roots),):
             raise ValueError("`args` must map ids to values, as `model.parameters` does.")
         return args
-
-
-def _never(t: Scalar, y: Species, args: Args) -> Scalar:
-    return -jnp.ones_like(t)
 
 
 def _as_reaction(changes: dict[str, float]) -> Reaction:

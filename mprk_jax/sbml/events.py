@@ -8,7 +8,8 @@ from typing import NamedTuple
 import libsbml
 
 from mprk_jax.formulae import expression as ex
-from mprk_jax.formulae.expression import ZERO, Expression
+from mprk_jax.formulae.expression import TIME, ZERO, Expression
+from mprk_jax.formulae.operations import LOGIC, STEPS
 from mprk_jax.sbml.equations import Equations, with_math
 from mprk_jax.sbml.errors import unsupported
 
@@ -59,6 +60,24 @@ class Intervention(NamedTuple):
 def was_true(place: int) -> str:
     """The id that, if the model has it, is an event's trigger as it was before the start."""
     return f"(trigger{place})"
+
+
+def meetings(trigger: Expression, flowing: set[Expression]) -> list[Expression]:
+    """Its tests such as `time == 5`, which hold for an instant as their two sides pass.
+
+    `flowing` are the entries of the state that change between events.
+    """
+
+    def moves(test: Expression) -> bool:
+        smooth = ex.nodes(test.operands, lambda x: () if x.operation in STEPS else x.operands)
+        return TIME in smooth or not flowing.isdisjoint(smooth)
+
+    tests = (x for x in ex.nodes([trigger], _parts) if x.operation in ("equal", "not_equal"))
+    return list(filter(moves, tests))
+
+
+def _parts(truth: Expression) -> tuple[Expression, ...]:
+    return truth.operands if truth.operation in LOGIC else ()
 
 
 def variables_in(roots: list[Expression]) -> set[int]:

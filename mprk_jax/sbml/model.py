@@ -15,12 +15,12 @@ from jaxtyping import Array, ArrayLike, Float
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import Known, Numbers, PyTree, Species
+from mprk_jax.events.agenda import Agenda
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae import infix
 from mprk_jax.formulae.coefficients import Coefficients
 from mprk_jax.formulae.expression import Expression, symbol
 from mprk_jax.formulae.program import Program
-from mprk_jax.integrate.events import Event
 from mprk_jax.sbml import document, text
 from mprk_jax.sbml.dynamics import Dynamics
 from mprk_jax.sbml.equations import NOTHING, Added, Equations
@@ -135,7 +135,7 @@ class Model:
         return self.dynamics.system()
 
     @functools.cached_property
-    def events(self) -> tuple[Event, ...]:
+    def events(self) -> tuple[Agenda, ...]:
         """The events, for `solve`."""
         return self.dynamics.events(opened=True)
 

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.api.failures import announce
-from mprk_jax.api.options import as_events, impatient
+from mprk_jax.api.options import as_events, never_throw
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, settled
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
+from mprk_jax.core.status import OverdrawnWarning, SolveError, Status
 from mprk_jax.core.types import Numbers, PyTree
 from mprk_jax.formulae.expression import ONE
-from mprk_jax.integrate.status import OverdrawnWarning, SolveError, Status, never_throw
 from mprk_jax.sbml.equations import amount_of
 from mprk_jax.sbml.results import Rest, Run
 from mprk_jax.schemes.auto import Auto
@@ -119,8 +119,7 @@ def _following(run: Callable[..., Result], variables: tuple[str, ...], inputs: P
     free, named, is_plain = list[str](), list[str](), is_concrete(inputs)
     for attempt in range(MAX_RETRIES + 2):
         try:
-            with impatient(is_plain):
-                result = quietly(free, not is_plain)
+            result = quietly(free, not is_plain)
         except SolveError:  # Under `grad` alone, the result is known too.
             result = quietly(free, False)
         if not is_concrete(result.status):
@@ -134,8 +133,6 @@ def _following(run: Callable[..., Result], variables: tuple[str, ...], inputs: P
     if named and int(result.status) == Status.MAX_STEPS and isinstance(result, Solution):
         atol = NOISE * float(np.finfo(result.ys.dtype).eps * np.abs(result.y_reached).max())
         result, remark = quietly(list(variables), False, atol), f" Below {atol:.1g} it is noise."
-    if int(result.status) == Status.INACCURATE:  # With `throw`, that is a warning.
-        result = quietly(free, True)
     result = announce(result._outcome, result)
     if not named:
         return result

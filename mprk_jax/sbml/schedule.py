@@ -4,28 +4,25 @@ A round notes which triggers have changed, and then carries out the first event 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mprk_jax.core.arrays import first_of, pick, resolution
-from mprk_jax.core.types import Flag, Scalar, Species
+from mprk_jax.core.status import Status
+from mprk_jax.core.types import Flag, Integer, Scalar, Species
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.coefficients import Coefficients
-from mprk_jax.formulae.expression import FALSE, ONE, TIME, ZERO, Expression, apply, number, symbol
+from mprk_jax.formulae.expression import ONE, TIME, ZERO, Expression, apply, number, symbol
 from mprk_jax.formulae.program import Program
-from mprk_jax.integrate.events import Memory
-from mprk_jax.integrate.status import Status
 from mprk_jax.sbml.equations import Equations
-from mprk_jax.sbml.events import Definition
-from mprk_jax.sbml.triggers import edges, margin, meetings
+from mprk_jax.sbml.events import Definition, meetings
 
 Args = Float[Array, " coefficients"]
-Condition = Callable[[Scalar, Species, Args], Scalar]
 
 MAX_DELAYED = 128
 """The places in the queue for delayed events. Besides them there are two for each event."""
@@ -35,30 +32,25 @@ NEAR = 1e-6
 last value, or within its square of the widest."""
 
 
-class _Queue(NamedTuple):
-    """The memory of the events. Flags and counts are floats, and a free place is never due."""
+class Queue(NamedTuple):
+    """The memory of the events. A free place is never due."""
 
     next_due: Scalar
-    status: Scalar
-    serial: Scalar
-    was: Float[Array, " events"]
+    serial: Integer
+    was: Bool[Array, " events"]
     """Each trigger, when it was last looked at."""
     gaps: Float[Array, " meetings"]
     """Likewise the difference of the two sides of each `==`."""
     widest: Float[Array, " meetings"]
-    meeting: Float[Array, " meetings"]
+    meeting: Bool[Array, " meetings"]
     due: Float[Array, " places"]
-    event: Float[Array, " places"]
-    order: Float[Array, " places"]
+    event: Int[Array, " places"]
+    order: Int[Array, " places"]
     values: Float[Array, "places width"]
 
 
 class Schedule:
-    """Its functions take the coefficients as `args`.
-
-    Attributes:
-        watched: for each event of the solver, its condition and the direction that is counted.
-    """
+    """The functions of an `Agenda`, which take the coefficients as `args`."""
 
     def __init__(
         self, events: Sequence[Definition], equations: Equations, coefficients: Coefficients
@@ -69,11 +61,11 @@ class Schedule:
         moved = {name for flux in equations.fluxes for name in flux.changes}
         flowing = {ex.entry("y", i) for i, name in enumerate(equations.states) if name in moved}
         tests = list(dict.fromkeys(x for e in events for x in meetings(e.trigger, flowing)))
-        self.events, self.watched = events, list[tuple[Condition, int]]()
-        for event in events:
-            for truth, distance, direction in _watched(event.trigger, flowing):
-                condition = functools.partial(_condition, program([truth, distance]))
-                self.watched.append((condition, direction))
+        lasting = ex.replace(
+            [x.trigger for x in events], {x: number(x.operation == "not_equal") for x in tests}
+        )
+        passes = [apply("greater_equal", *test.operands) for test in tests]
+        self.events, self._watched = events, program([*lasting, *passes])
 
         gaps = [test.operands[0] - test.operands[1] for test in tests]
         self._gaps, self._timed = (
@@ -101,25 +93,22 @@ class Schedule:
     def _flags(self, name: str) -> Bool[np.ndarray, " events"]:
         return np.array([getattr(x, name) for x in self.events])
 
-    def _unpacked(self, memory: Memory) -> _Queue:
-        counts = len(self.events), *[len(self._timed)] * 3, *[self._places] * 3
-        head, *rest, values = jnp.split(memory, np.cumsum([3, *counts]))
-        return _Queue(*head, *rest, values.reshape(self._places, self._width))  # type: ignore[call-arg]
-
-    def first_memory(self, opened: bool, t: Scalar, y: Species, args: Args) -> Memory:
+    def first_memory(self, opened: bool, t: Scalar, y: Species, args: Args) -> Queue:
         """If the events at the start have `opened` the run already, only delayed ones are left."""
-        gaps, zero = self._gaps_at(t, y, args), jnp.zeros_like(t)
+        gaps, never = self._gaps_at(t, y, args), jnp.full_like(t, jnp.inf)
         was = _read(self._starts_true, t, y, args) != 0
         if opened:
             was |= self._holds(t, y, args, gaps == 0) & ~self._delayed
-        places = jnp.zeros(self._places, t.dtype)
-        queue = places + jnp.inf, places, places, jnp.zeros((self._places, self._width), t.dtype)
-        meeting = (gaps == 0).astype(t.dtype)
-        return _packed(
-            _Queue(
-                zero + jnp.inf, zero, zero, was.astype(t.dtype), gaps, abs(gaps), meeting, *queue
-            )
+        places, values = (
+            jnp.zeros(self._places, jnp.int32),
+            jnp.zeros((self._places, self._width), t.dtype),
         )
+        queue = jnp.full(self._places, never), places, places, values
+        return Queue(never, jnp.int32(0), was, gaps, abs(gaps), gaps == 0, *queue)
+
+    def watched(self, t: Scalar, y: Species, args: Args, queue: Queue) -> tuple[Array, Flag]:
+        """The triggers, with the side of each `==` in place of its instant, and the timer."""
+        return _read(self._watched, t, y, args), t >= queue.next_due
 
     def may_open(self, t: float, y: np.ndarray, args: np.ndarray) -> bool:
         """Whether some event is triggered at the start."""
@@ -137,26 +126,26 @@ class Schedule:
     def _holds(self, t: Scalar, y: Species, args: Args, met: Array) -> Bool[Array, " events"]:
         return self._triggers(t=t, y=y, args=args, met=met.astype(y.dtype)) != 0
 
-    def _look(self, t: Scalar, y: Species, args: Args, old: _Queue) -> tuple[Array, Array, Array]:
+    def _look(self, t: Scalar, y: Species, args: Args, old: Queue) -> tuple[Array, Array, Array]:
         """The triggers, which sides have passed each other, and which are meeting."""
         gaps = self._gaps_at(t, y, args)
         passed = jnp.sign(gaps) != jnp.sign(old.gaps)
         is_near = abs(gaps) <= NEAR * (abs(old.gaps) + NEAR * old.widest)
-        meeting = (old.meeting > 0) | (passed & (old.gaps != 0) & is_near)
+        meeting = old.meeting | (passed & (old.gaps != 0) & is_near)
         return self._holds(t, y, args, meeting | ((gaps == 0) & ~self._timed)), passed, meeting
 
-    def is_due(self, t: Scalar, y: Species, args: Args, memory: Memory) -> Flag:
-        old = self._unpacked(memory)
+    def is_due(self, t: Scalar, y: Species, args: Args, old: Queue) -> Flag:
         now, passed, meeting = self._look(t, y, args, old)
-        return jnp.any(now != (old.was > 0)) | (passed | meeting).any() | (old.next_due <= t)
+        return jnp.any(now != old.was) | (passed | meeting).any() | (old.next_due <= t)
 
-    def act(self, t: Scalar, y: Species, args: Args, memory: Memory) -> tuple[Species, Memory]:
-        queue = self._unpacked(memory)
+    def act(
+        self, t: Scalar, y: Species, args: Args, queue: Queue
+    ) -> tuple[Species, Queue, Array, Integer]:
         now, _, meeting = self._look(t, y, args, queue)
         if (overrules := self._flags("overrules")).any():
-            now = jnp.where(jnp.any(now & overrules) & ~overrules, queue.was > 0, now)
+            now = jnp.where(jnp.any(now & overrules) & ~overrules, queue.was, now)
         values = _read(self._values, t, y, args).reshape(-1, self._width)
-        queue = self._noted(queue, now, t + _read(self._delays, t, y, args), values, t)
+        queue, status = self._noted(queue, now, t + _read(self._delays, t, y, args), values, t)
 
         chosen, is_tied = self._first(queue, queue.due <= t, _read(self._priorities, t, y, args))
         event, acts = jnp.sum(jnp.where(chosen, queue.event, 0)).astype(jnp.int32), chosen.any()
@@ -168,34 +157,34 @@ class Schedule:
         due = jnp.where(chosen, jnp.inf, queue.due)
         queue = queue._replace(
             next_due=due[jnp.argmin(due)],
-            status=jnp.where(is_tied, int(Status.RANDOM_ORDER), queue.status),
             gaps=jax.lax.stop_gradient(self._gaps_at(t, y, args)),
             widest=jnp.fmax(queue.widest, abs(queue.gaps)),
-            meeting=(meeting & acts).astype(t.dtype),
+            meeting=meeting & acts,
             due=due,
         )
-        return y, _packed(queue)
+        fired = acts & (np.arange(len(self.events), dtype=np.int32) == event)
+        return y, queue, fired, Status.RANDOM_ORDER.where(is_tied, status)
 
-    def _noted(self, queue: _Queue, now: Array, due: Array, values: Array, t: Scalar) -> _Queue:
+    def _noted(
+        self, queue: Queue, now: Array, due: Array, values: Array, t: Scalar
+    ) -> tuple[Queue, Integer]:
         """Drop what has lost its trigger, and add what has just been triggered."""
-        events = queue.event.astype(jnp.int32)
-        stays = (queue.due < jnp.inf) & (now | self._flags("persistent"))[events]
-        triggered = now & (queue.was == 0)
+        stays = (queue.due < jnp.inf) & (now | self._flags("persistent"))[queue.event]
+        triggered = now & ~queue.was
         turns, vacancies = jnp.cumsum(triggered, dtype="i4"), jnp.cumsum(~stays, dtype="i4")
         takes = ~stays & (vacancies <= turns[-1])
         new = jnp.sum(turns[None] < vacancies[:, None], axis=1, dtype="i4") % len(self.events)
-        status = jnp.where(turns[-1] > vacancies[-1], int(Status.TOO_MANY_PENDING), queue.status)
+        status = Status.TOO_MANY_PENDING.where(turns[-1] > vacancies[-1], Status.SUCCESS)
         return queue._replace(
-            status=jnp.where(jnp.any(triggered & ~(due >= t)), int(Status.BAD_DELAY), status),
             serial=queue.serial + 1,
-            was=now.astype(t.dtype),
+            was=now,
             due=jnp.where(takes, due[new], jnp.where(stays, queue.due, jnp.inf)),
-            event=jnp.where(takes, new.astype(t.dtype), queue.event),
+            event=jnp.where(takes, new, queue.event),
             order=jnp.where(takes, queue.serial, queue.order),
             values=jnp.where(takes[:, None], values[new], queue.values),
-        )
+        ), Status.BAD_DELAY.where(jnp.any(triggered & ~(due >= t)), status)
 
-    def _first(self, queue: _Queue, due: Array, priorities: Array) -> tuple[Array, Flag]:
+    def _first(self, queue: Queue, due: Array, priorities: Array) -> tuple[Array, Flag]:
         """The place with the highest priority, or else the first in the file, or else the oldest.
 
         Also whether the standard would have that chosen at random.
@@ -204,7 +193,7 @@ class Schedule:
         def least(among: Array, keys: Array) -> Array:
             return among & ~(keys > jnp.min(jnp.where(among, keys, jnp.inf)))
 
-        events = queue.event.astype(jnp.int32)
+        events = queue.event
         highest = least(due, -priorities[events])
         chosen = least(least(highest, queue.event), queue.order)
         if sum(x.priority is not None for x in self.events) < 2:
@@ -229,28 +218,5 @@ class Schedule:
         return y * (jnp.where(keeps, 1, sizes) / jnp.where(keeps, 1, after))
 
 
-def _packed(queue: _Queue) -> Memory:
-    return jnp.concatenate([x.ravel() for x in queue])
-
-
 def _read(program: Program, t: Scalar, y: Species, args: Args) -> Array:
     return program(t=t, y=y, args=args).astype(y.dtype)
-
-
-def _watched(
-    trigger: Expression, flowing: set[Expression]
-) -> list[tuple[Expression, Expression, int]]:
-    """A truth, a margin and a direction for all at which the trigger may change."""
-    tests = meetings(trigger, flowing)
-    lasting = ex.replace([trigger], {x: number(x.operation == "not_equal") for x in tests})[0]
-    passes = [apply("greater_equal", *test.operands) for test in tests]
-    found = [(x, margin(x), 0) for x in passes]
-    found += [] if lasting is FALSE else [(lasting, margin(lasting), 1)]
-    return found + [(*edge, 0) for edge in edges(trigger, flowing)]
-
-
-def _condition(trigger: Program, t: Scalar, y: Species, args: Args) -> Scalar:
-    """Positive just where the trigger is true, and negative elsewhere, so never zero."""
-    truth, distance = trigger(t=t, y=y, args=args)
-    sign, least = 2 * truth - 1, jnp.finfo(y.dtype).tiny ** 0.25
-    return jnp.where(jnp.isfinite(distance), distance + sign * least, sign).astype(y.dtype)

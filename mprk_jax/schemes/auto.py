@@ -41,6 +41,7 @@ class Auto(AbstractPredictor):
     """
 
     order = 4
+    linearises = True
 
     def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction:
         return MPRosenbrock().predict(flow, t, y, dt, quartic=True)

@@ -26,6 +26,8 @@ class AbstractScheme(eqx.Module):
     corrects_a_prediction: ClassVar[bool] = False
     """Whether it uses the solve only through `patankar.correct`. Its derivatives are then those
     of the prediction. Otherwise they need care at empty species, by which the solve divides."""
+    linearises: ClassVar[bool] = False
+    """Whether it may take the Jacobian."""
 
     @abc.abstractmethod
     def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:

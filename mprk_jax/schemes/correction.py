@@ -54,6 +54,11 @@ class Corrected(AbstractCurve):
         state = keep_constant(mean, first, *self.points)
         return self.settle(state, lambda: weighted_sum(basis[1:], self.amounts))
 
+    def shortfall(self) -> Scalar:
+        lowest = functools.reduce(jnp.minimum, self.points)
+        lowest = self.patankar.graph.except_free(lowest, jnp.zeros_like(lowest))
+        return jnp.where(self.trusted, -lowest.min(), jnp.inf)
+
     def settle(self, predicted: Species, amounts: Callable[[], Rates]) -> State:
         """The prediction if it is sound, or else the solve with it as denominator."""
         patankar, y = self.patankar, self.start

@@ -24,6 +24,10 @@ class AbstractCurve(eqx.Module):
     @abc.abstractmethod
     def __call__(self, theta: Scalar) -> State: ...
 
+    def shortfall(self) -> Scalar | None:
+        """For a curve that corrects a prediction, a bound on how far that falls below zero."""
+        return None
+
 
 class Update(NamedTuple):
     """What a scheme's `advance` returns. `error` is `None` if it has no estimate."""

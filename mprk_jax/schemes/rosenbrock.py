@@ -26,6 +26,7 @@ class MPRosenbrock(AbstractPredictor):
     """
 
     order = 4
+    linearises = True
 
     def predict(
         self, flow: Flow, t: Scalar, y: State, dt: Scalar, quartic: bool = False

@@ -19,6 +19,7 @@ from mprk_jax.systems.graph import AbstractFluxGraph
 from mprk_jax.systems.laws import AbstractRateLaw, TracedLaw
 from mprk_jax.systems.names import EVERY, by_label
 from mprk_jax.systems.trees import Layout
+from mprk_jax.tracing.held import Held
 from mprk_jax.tracing.program import Traced
 from mprk_jax.tracing.reader import trace
 
@@ -101,7 +102,7 @@ class AbstractSystem(eqx.Module):
     def labels(self) -> Labels: ...
 
     def law(self, y: Float[Array, "*shape"], args: PyTree, time: Scalar | None) -> AbstractRateLaw:
-        return TracedLaw(trace_flat(_rates, y, self, args, time))
+        return TracedLaw(Held(trace_flat(_rates, y, self, args, time), exact=False))
 
     def bind(
         self, y: Float[Array, "*shape"], args: PyTree, time: Scalar | None = None
@@ -111,7 +112,8 @@ class AbstractSystem(eqx.Module):
             raise ValueError(
                 f"`free` holds the index {max(self.free)}, but there are {y.size} variables."
             )
-        return Equations(self.law(y, args, time), self.graph(y.size), self.signed)
+        has_fluxes = self.labels.fluxes != "state"
+        return Equations(self.law(y, args, time), self.graph(y.size), self.signed, has_fluxes)
 
     def as_state(self, name: str, y: PyTree) -> Float[Array, "*shape"]:
         """The argument `name` as a state. It may map names of species to amounts."""

@@ -45,10 +45,12 @@ class Equations(eqx.Module):
     law: AbstractRateLaw
     graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
+    has_fluxes: bool = eqx.field(static=True)
+    """Whether its rates are fluxes or reactions, and not only the slopes."""
 
-    def flow(self, y: State, clock: Clock | None = None) -> "Flow":
+    def flow(self, y: State, clock: Clock | None = None, depth: Scalar | None = None) -> "Flow":
         """Prepare a step from `y`."""
-        floor = floor_for(self.graph.species(y))
+        floor = floor_for(self.graph.species(y), depth)
         return Flow(self.law, Patankar(floor, self.graph, self.signed), clock)
 
 

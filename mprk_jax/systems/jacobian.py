@@ -12,8 +12,7 @@ from mprk_jax.linalg.plan import Factors, Plan
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.graph import AbstractFluxGraph
-from mprk_jax.systems.laws import Orders, Partials, TracedLaw, pattern_of
-from mprk_jax.tracing.program import Program
+from mprk_jax.systems.laws import Partials, Structure, pattern_of
 
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
@@ -23,7 +22,7 @@ are taken this far into the step, which is too little to change the order."""
 class JacobianPlan:
     """With `y' = S r` and `R = dr/dy`: the tables that make `-S R` from the entries of `R`."""
 
-    def __init__(self, graph: AbstractFluxGraph, structure: Orders | Program) -> None:
+    def __init__(self, graph: AbstractFluxGraph, structure: Structure) -> None:
         rates, self.species = pattern_of(structure)
         size, count, every = graph.size, len(rates), np.arange(graph.size)
         self.by_rate = Table(rates, np.arange(count), 1.0, (graph.rates, count))
@@ -66,7 +65,7 @@ def partials_at(flow: Flow, t: Scalar, y: Species) -> tuple[JacobianPlan, Partia
 def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Linearisation:
     """Linearise about `y`, where the system has `rates`."""
     y = flow.lift(y)
-    if isinstance(flow.law, TracedLaw) and not flow.law.linear:
+    if flow.law.may_be_steep:
         least = (SLIVER * h) * flow.net(rates)
         y = flow.patankar.graph.except_free(snap(y < least, least, y), y)
     tables, partials = partials_at(flow, t, y)

@@ -4,18 +4,20 @@ import abc
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float
 
 from mprk_jax.backends.lanes import map_columns
 from mprk_jax.core.arrays import take
-from mprk_jax.core.types import Flag, Indices, Rates, Scalar, Species
-from mprk_jax.tracing import switches
-from mprk_jax.tracing.program import Program, Traced
+from mprk_jax.core.types import Indices, Rates, Scalar, Species
+from mprk_jax.tracing.held import Held, Switch
+from mprk_jax.tracing.program import Program
 from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
 
 Partials = Float[Array, " partials"]
@@ -26,7 +28,7 @@ class AbstractRateLaw(eqx.Module):
 
     autonomous: eqx.AbstractVar[bool]
     linear: eqx.AbstractVar[bool]
-    structure: eqx.AbstractVar["Orders | Program"]
+    structure: eqx.AbstractVar["Structure"]
     """All that the pattern of the partial derivatives follows from."""
 
     @abc.abstractmethod
@@ -41,39 +43,77 @@ class AbstractRateLaw(eqx.Module):
         """The entries of `dr/dy` that `pattern_of(structure)` lists."""
 
     @property
-    def has_switches(self) -> bool:
+    def switches(self) -> list[Switch]:
+        return []
+
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether a slope may be infinite at zero, as that of a square root is."""
         return False
+
+    def may_overdraw(self, signed: bool) -> bool:
+        """Whether a rate may go on draining a donor that is empty."""
+        return True
 
 
 def _nan_if_negative(values: Rates) -> Rates:
     return jnp.where(values < 0, jnp.nan, values)
 
 
-@functools.lru_cache(maxsize=32)
-def pattern_of(structure: "Orders | Program") -> tuple[Indices, Indices]:
-    """The rate and the species of each partial derivative. A pair may repeat."""
+@dataclasses.dataclass(frozen=True)
+class WithPairs:
+    """A program, whose pattern also has these pairs of indices."""
+
+    program: Program
+    rates: bytes
+    species: bytes
+
+
+def _sparse(structure: Program | WithPairs) -> scipy.sparse.csr_array:
     if isinstance(structure, Program):
-        return jacobian_pattern(structure).nonzero()
+        return jacobian_pattern(structure)
+    own = jacobian_pattern(structure.program)
+    pairs = tuple(np.frombuffer(x, int) for x in (structure.rates, structure.species))
+    return own + scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), own.shape)
+
+
+@functools.lru_cache(maxsize=32)
+def pattern_of(structure: "Structure") -> tuple[Indices, Indices]:
+    """The rate and the species of each partial derivative. A pair may repeat."""
+    if not isinstance(structure, Orders):
+        return _sparse(structure).nonzero()
     species, powers = structure.padded
     slots, reactions = np.nonzero(powers)
     return reactions, species[slots, reactions]
 
 
 @functools.lru_cache(maxsize=32)
-def _colours(program: Program) -> Indices:
-    return colour_columns(jacobian_pattern(program))
+def colours_of(structure: Program | WithPairs) -> Indices:
+    return colour_columns(_sparse(structure))
+
+
+def partials_by_colour(
+    structure: "Structure", function: Callable[[Species, Species], Rates], y: Species
+) -> Partials:
+    """Of `function(y, y)` in its first argument. Species that share no rate take one `jvp`."""
+    (rates, species), colours = pattern_of(structure), colours_of(structure)
+    seeds = (colours[:, None] == np.arange(colours.max() + 1)).astype(y.dtype)
+
+    def change(y: Species, seed: Species) -> tuple[None, Rates]:
+        return None, jax.jvp(lambda moved: function(moved, y), (y,), (seed,))[1]
+
+    table = map_columns(change, y, jnp.asarray(seeds))[1]
+    return take(table.ravel(), rates * seeds.shape[1] + colours[species])
 
 
 class TracedLaw(AbstractRateLaw):
-    """The user's functions. Its switches keep the `modes`, if there are any, unless `live`."""
+    """The user's functions."""
 
-    function: Traced
-    modes: list[Array] | None = None
-    live: Flag | None = None
+    function: Held
 
     @property
     def structure(self) -> Program:
-        return self.function.program
+        return self.function.function.program
 
     @property
     def autonomous(self) -> bool:
@@ -84,41 +124,26 @@ class TracedLaw(AbstractRateLaw):
         return is_linear(self.structure)
 
     @property
-    def has_switches(self) -> bool:
-        return bool(switches.find_switches(self.structure)[0])
+    def switches(self) -> list[Switch]:
+        return self.function.reading.switches
+
+    @property
+    def may_be_steep(self) -> bool:
+        return not self.linear
 
     def __call__(self, t: Scalar, y: Species) -> Rates:
-        if self.modes is None:
-            return self.function(t, y)[0]
-        return switches.Held(self.function, self.modes)(t, y, self.live)[0]
+        return self.function(t, y)[0]
 
     def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
-        law = self
-        if self.live is not None:  # Past its switch, a branch may make no sense.
-            r = self(t, y)
-            sound = (r < jnp.inf) & (r > -jnp.inf if signed else r >= 0)
-            law = dataclasses.replace(self, live=self.live | ~sound.all())
-        return AbstractRateLaw.checked(law, t, y, signed)
-
-    def held(self, t: Scalar, y: Species, live: Flag) -> "TracedLaw":
-        """This law, with its switches held as they are at `(t, y)`."""
-        return TracedLaw(self.function, switches.Held.at(self.function, t, y).modes, live)
-
-    def margins(self, t: Scalar, y: Species) -> switches.Margins:
-        assert self.modes is not None and self.live is not None
-        values, rounding = switches.Held(self.function, self.modes).margins(t, y)
-        return switches.Margins(jnp.where(self.live, 1, values), rounding)
+        r = self(t, y)
+        if self.function.modes:  # Past its switch, a branch may make no sense.
+            sound = jnp.all((r < jnp.inf) & (r > -jnp.inf if signed else r >= 0))
+            kept = self.function.kept or [sound] * len(self.function.modes)
+            r = self.function.holding(self.function.modes, [x & sound for x in kept])(t, y)[0]
+        return r if signed else _nan_if_negative(r)
 
     def partials(self, t: Scalar, y: Species) -> Partials:
-        """One `jvp` gives the columns of all species that share no rate."""
-        (rates, species), colours = pattern_of(self.structure), _colours(self.structure)
-        seeds = (colours[:, None] == np.arange(colours.max() + 1)).astype(t.dtype)
-
-        def change(y: Array, seed: Array) -> Array:
-            return jax.jvp(lambda y: self(t, y), (y,), (seed,))[1]
-
-        _, table = map_columns(lambda y, seed: (None, change(y, seed)), y, jnp.asarray(seeds))
-        return take(table.ravel(), rates * seeds.shape[1] + colours[species])
+        return partials_by_colour(self.structure, lambda y, _: self(t, y), y)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,6 +165,9 @@ class Orders:
         return bool(np.all(np.isin(self.padded[1], (0, 1))))
 
 
+Structure = Orders | Program | WithPairs
+
+
 class MassAction(AbstractRateLaw):
     """Each rate is its constant times a product of powers of the reactants."""
 
@@ -150,6 +178,9 @@ class MassAction(AbstractRateLaw):
     @property
     def linear(self) -> bool:
         return self.structure.whole and len(self.structure.padded[0]) == 1
+
+    def may_overdraw(self, signed: bool) -> bool:
+        return signed
 
     def __call__(self, t: Scalar, y: Species) -> Rates:
         return math.prod(self._factors(y), start=self.constants)

@@ -28,12 +28,15 @@ HEADROOM = 2.0**16
 """The floor stays this far above the least normal number, as a CPU flushes what is below."""
 
 
-def floor_for(y: Species) -> Scalar:
-    """The value that stands in for zero in rates and denominators, in a step from `y`."""
-    size = jax.lax.stop_gradient(abs(y).max())
-    fraction, lowest = by_precision(y, *FLOOR), HEADROOM * float(jnp.finfo(y.dtype).tiny)
-    without_scale = fraction**1.25  # For a state of zeros: below that of any likely state.
-    return jnp.where(size > 0, jnp.maximum(fraction * size, lowest), without_scale)
+def floor_for(y: Species, depth: Scalar | None = None) -> Scalar:
+    """The value that stands in for zero in rates and denominators, in a step from `y`.
+
+    It is the part `depth` of the largest species, which by default is `FLOOR`.
+    """
+    size, usual = jax.lax.stop_gradient(abs(y).max()), by_precision(y, *FLOOR)
+    size = jnp.where(size > 0, size, usual**0.25)  # For zeros: below that of any likely state.
+    floor = size * (usual if depth is None else jax.lax.stop_gradient(depth))
+    return jnp.maximum(floor, HEADROOM * float(jnp.finfo(y.dtype).tiny))
 
 
 def trace_of(floor: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxprs_in_params
 from jaxtyping import Array
 
-from mprk_jax.backends.jaxprs import bind
+from mprk_jax.backends.jaxprs import bind, opened
 
 _INDEX_OPERANDS = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
@@ -58,11 +58,10 @@ def reverse_only(op: Op, *values: Array) -> list[Array]:
 
 
 def is_search(params: dict[str, Any]) -> bool:
-    return "searchsorted" in str(params.get("name", ""))
-
-
-Override = Callable[[int, Op, list[Array]], list[Array] | None]
-"""Given the place of an operation, itself and its operands: other results, or `None`."""
+    """Whether these are the parameters of a call of `jnp.searchsorted`."""
+    if "jaxpr" not in params:
+        return False
+    return params.get("name") == "searchsorted" and len(opened(params["jaxpr"])[0].invars) == 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +75,7 @@ class Formula:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """Operations on the slots of `(t, y)`, which are 0 and 1, and of the parameters.
+    """Operations on the slots of the arguments, such as 0 and 1 for `(t, y)`, and of parameters.
 
     Programs are equal if they differ in nothing but the values of their parameters.
     """
@@ -140,31 +139,22 @@ class Traced(eqx.Module):
     numbers: Array
     program: Program = eqx.field(static=True)
 
-    def __call__(
-        self,
-        t: Array,
-        y: Array | None,
-        override: Override | None = None,
-        slots: Sequence[int] | None = None,
-    ) -> list[Array]:
-        """The function's results, or else the values of `slots`."""
-        return self.run([t, y], override, slots)
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return self.run(arguments)
 
-    def run(
-        self,
-        arguments: Sequence[Array | None],
-        override: Override | None = None,
-        slots: Sequence[int] | None = None,
-    ) -> list[Array]:
+    def environment(self, arguments: Sequence[Array]) -> dict[int, Any]:
+        """The values of the slots that no operation computes."""
         program = self.program
-        slots = program.outputs if slots is None else slots
         env: dict[int, Any] = dict(enumerate(arguments)) | program.fixed
         env |= dict(zip(program.parameters, self.parameters, strict=True))
         for slot, number in zip(program.numbers, jnp.unstack(self.numbers), strict=False):
             env[slot] = number.astype(program.kinds[slot].dtype)
-        for place in program.needed_for(slots):
-            op = program.ops[place]
-            operands = [env[slot] for slot in op.inputs]
-            results = None if override is None else override(place, op, operands)
-            env.update(zip(op.outputs, op(operands) if results is None else results, strict=True))
-        return [jnp.asarray(env[slot]) for slot in slots]
+        return env
+
+    def run(
+        self, arguments: Sequence[Array], apply: Callable[..., list[Array]] = Op.__call__
+    ) -> list[Array]:
+        env = self.environment(arguments)
+        for op in self.program.ops:
+            env.update(zip(op.outputs, apply(op, [env[slot] for slot in op.inputs]), strict=True))
+        return [jnp.asarray(env[slot]) for slot in self.program.outputs]

@@ -32,7 +32,7 @@ _FORMULAE: weakref.WeakValueDictionary[Fingerprint, Formula] = weakref.WeakValue
 def trace(
     function: Callable[..., PyTree],
     t: jax.ShapeDtypeStruct,
-    y: jax.ShapeDtypeStruct,
+    y: PyTree,
     *inputs: PyTree,
 ) -> Traced:
     """Trace `function(t, y, *inputs)` afresh, so that what it reads is read as it is now.
@@ -40,7 +40,7 @@ def trace(
     Of `t` and `y`, only the shape and the type are used.
     """
     arrays, rest = eqx.partition(inputs, eqx.is_array)
-    t, y = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (t, y))
+    t, y = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (t, y))
     source = _Source(function, t, y, jax.tree.map(_as_source, arrays), rest)
     return source.trace(arrays)
 
@@ -58,10 +58,19 @@ class Whole(eqx.Module):
         return Whole(_Reader(calls=()).read(closed, [], None), jax.tree.structure(kinds))
 
     def __call__(self, argument: PyTree) -> PyTree:
-        def as_traced(_: int, op: Op, operands: list[Array]) -> list[Array]:
+        def as_traced(op: Op, operands: list[Array]) -> list[Array]:
             return bind(op.primitive, op.params, operands)
 
         return self.results.unflatten(self.function.run(jax.tree.leaves(argument), as_traced))
+
+
+def inner_program(jaxpr: Jaxpr) -> Program:
+    """The body of a loop, a branch or a call. All its constants are part of it."""
+    reader = _Reader()
+    outputs = reader.inline(jaxpr, [reader.slot(x) for x in opened(jaxpr)[0].invars], False)
+    ops = [reader.ops[place] for place in needed(reader.ops, outputs)]
+    fixed = reader.fixed | reader.values
+    return Program(Formula(ops, b"", id(ops)), reader.kinds, fixed, [], [], outputs, None)
 
 
 def _chosen(flag: Array, x: Array) -> Array:
@@ -79,7 +88,7 @@ def _as_source(array: PyTree) -> Any:
 class _Source(NamedTuple):
     function: Callable[..., PyTree]
     t: jax.ShapeDtypeStruct
-    y: jax.ShapeDtypeStruct
+    y: PyTree
     arrays: PyTree
     rest: PyTree
 

@@ -26,6 +26,11 @@ Pattern: TypeAlias = scipy.sparse.csr_array
 
 MAX_ENTRIES = 30_000_000
 
+GATED = 3
+"""The most species that a flag may read and count as their gate."""
+
+REARRANGING = ("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "unstack")
+
 _SCATTERS = f"{INDEXING_HINTS} dimension_numbers mode update_consts"
 _PRODUCTS = "precision preferred_element_type out_sharding"
 
@@ -177,14 +182,15 @@ class _Reader:
         return [self.known[s] for s in slots] if all(s in self.known for s in slots) else None
 
     def follow(self, op: Op) -> None:
-        # Flags and whole numbers have no derivative.
+        """Flags and whole numbers have no derivative. But one that reads few species may be
+        their gate, which takes the column of one that has run out."""
         smooth = [jnp.issubdtype(self.program.kinds[s].dtype, jnp.inexact) for s in op.outputs]
-        if any(smooth):
-            plain = is_elementwise(op.name, op.params)
+        plain = is_elementwise(op.name, op.params)
+        if any(smooth) or plain or op.name in REARRANGING:
             found = self.entrywise(op) if plain else _reads.apply(op.name, op.params, self, op)
             results = found or self.everything(op)
             for slot, pattern, keep in zip(op.outputs, results, smooth, strict=True):
-                if keep and pattern.nnz:
+                if pattern.nnz and (keep or np.diff(pattern.indptr).max() <= GATED):
                     self.patterns[slot] = pattern
 
     def everything(self, op: Op) -> list[Pattern]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from mprk_jax.tracing.program import Formula
 from mprk_jax.tracing.reader import trace
 from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
 from tests.backends.programs import random_rates
@@ -84,6 +85,6 @@ def test_an_unknown_parameter_makes_the_pattern_dense(function):
     assert is_linear(program)
     assert not jacobian_pattern(program).toarray().all()
     last = program.ops[-1]._replace(params=program.ops[-1].params | {"later": 1})
-    program = dataclasses.replace(program, ops=[*program.ops[:-1], last], digest=program.digest[1:])
+    program = dataclasses.replace(program, formula=Formula([*program.ops[:-1], last], b"", 0))
     assert not is_linear(program)
     assert jacobian_pattern(program).toarray().all()

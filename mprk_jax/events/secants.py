@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from mprk_jax.core.arrays import resolution, select
 from mprk_jax.core.types import Flag, Integer, Scalar
-from mprk_jax.integrate.brackets import Values, Window, has_crossed
+from mprk_jax.events.brackets import Window, has_fallen
+from mprk_jax.events.watch import Values
 
 PLAIN_SECANTS = 8
 """A smooth root is found in fewer. After these, every other iteration bisects."""
@@ -46,7 +47,7 @@ def narrow(
     past = jnp.where(roughly, jnp.finfo(dtype).eps ** NEARLY, 0).astype(dtype)
 
     def distance(at: Values) -> Scalar:
-        return jnp.min(jnp.where(window.active, window.sides * at / window.size, jnp.inf))
+        return jnp.min(jnp.where(window.active, at / window.size, jnp.inf))
 
     def iterate(old: _Bracket) -> _Bracket:
         (low, high, a, b), count = old[:4], old.iterations
@@ -60,7 +61,7 @@ def narrow(
 
         at = values(t)
         crossed, d = (
-            jnp.any(window.active & has_crossed(window.sides, window.at_low, at)),
+            jnp.any(window.active & has_fallen(window.at_low, at)),
             distance(at),
         )
         damping = 1 - d / jnp.where(crossed, b, a)

@@ -3,16 +3,12 @@
 import enum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from mprk_jax.core.arrays import first_of, select
 from mprk_jax.core.types import Flag, Integer, Scalar
-
-never_throw = jax.make_user_context(False)
-"""While it is true, `solve` acts as with `throw=False`. JAX keys its caches on it."""
 
 
 class Status(enum.IntEnum):
@@ -69,10 +65,11 @@ _MESSAGES = {
     "Only a dose of nothing may have the time NaN.",
     Status.OUTSIDE_SPAN: "`evaluate` was given t = {t:g}, which is outside the span solved.",
     Status.UNDERFLOW: "Species {name} falls too far below the largest to be followed, and then "
-    "grows back, so its return cannot be timed. In float32, use float64. Otherwise give it a "
-    "small source, or follow its logarithm as a `free` variable.",
-    Status.INACCURATE: "Species {name} is off by far more than `rtol`: on a stiff nonlinear "
-    "system, the error estimate of this scheme is blind. Use MPRosenbrock().",
+    "grows back, so its return cannot be timed. Give it a small source, or follow its logarithm "
+    "as a `free` variable.",
+    Status.INACCURATE: "Species {name} is off by far more than `rtol`, as a second solve shows. "
+    "The system may be chaotic, or need a higher `max_steps`. On a stiff nonlinear system the "
+    "error estimate of a classical scheme is blind: use Auto() or MPRosenbrock().",
     Status.OVERDRAWN: "At t = {t:g} the equations take from species {name} although it is "
     "empty, and would make it negative. Make each rate vanish with its donor, or list the "
     "variable in `free`.",
@@ -84,9 +81,8 @@ _MESSAGES = {
     "it back to the other. Smooth the switch, as with a steep `jax.nn.sigmoid`, or give `dt`.",
     Status.NO_STEADY_STATE: "The state had not come to rest by t = {t:g}. It may oscillate or grow "
     "without bound; if it only settles slowly, raise `max_steps`.",
-    Status.LOW_PRECISION: "The precision cannot time the switches in the rates well enough to get "
-    "species {name} right, as they lie close together and far from t = 0. Use float64 in place of "
-    "float32, or count time from a nearer origin.",
+    Status.LOW_PRECISION: "The precision is too low to get species {name} right. If the rates "
+    "switch at times that lie close together, count time from a nearer origin.",
     Status.TOO_MANY_PENDING: "At t = {t:g} more events are pending than the limit, which is 128 "
     "delayed ones and two for each event of the model.",
     Status.BAD_DELAY: "At t = {t:g} an event is triggered whose delay is negative or NaN.",
@@ -97,12 +93,16 @@ _MESSAGES = {
 }
 
 
+_OF_INPUTS = {Status.SUCCESS, *range(Status.BAD_Y0, Status.OUTSIDE_SPAN + 1)}
+"""Any other status may be owed to the precision."""
+
+
 class SolveError(RuntimeError):
     """A solve failed. Under `jit`, JAX wraps it in an error of its own with the same text."""
 
 
 class AccuracyWarning(UserWarning):
-    """A classical scheme is far less accurate than `rtol` asks."""
+    """The solution is far less accurate than `rtol` asks."""
 
 
 class OverdrawnWarning(UserWarning):
@@ -111,6 +111,25 @@ class OverdrawnWarning(UserWarning):
 
 class DoseWarning(UserWarning):
     """A dose lies after the last output time, and has no effect."""
+
+
+class Failure(NamedTuple):
+    """A status, which may be `SUCCESS`, and the species or the event that its message names."""
+
+    status: Integer
+    entry: Integer
+
+    @staticmethod
+    def none() -> "Failure":
+        return Failure(jnp.int32(Status.SUCCESS), jnp.int32(0))
+
+    @staticmethod
+    def where(status: Status, flags: Bool[Array, " count"]) -> "Failure":
+        """This status if any of the `flags` is set, and the first that is."""
+        return Failure(status.where(flags.any(), Status.SUCCESS), first_of(flags.ravel()))
+
+    def otherwise(self, other: "Failure") -> "Failure":
+        return select(self.status == Status.SUCCESS, other, self)
 
 
 class Outcome(NamedTuple):
@@ -124,12 +143,19 @@ class Outcome(NamedTuple):
     def success(self) -> Flag:
         return self.status == Status.SUCCESS
 
+    @property
+    def has_numbers(self) -> Flag:
+        """Whether the result is whole, even if it is not accurate."""
+        return self.success | (self.status == Status.INACCURATE)
+
     def unless_overdrawn(self, overdrawn: Bool[Array, " n"]) -> "Outcome":
         blamed = Outcome(jnp.int32(Status.OVERDRAWN), self.t, first_of(overdrawn))
         return select(overdrawn.any(), blamed, self)
 
     def describe(self, species: tuple[str, ...] | None = None) -> str:
         text, entry = _MESSAGES[Status(int(self.status))], int(self.entry)
+        if self.t.dtype == np.float32 and int(self.status) not in _OF_INPUTS:
+            text += " This solve is in float32, and may need float64."
         return text.format(t=float(self.t), entry=entry, name=name_of(entry, species))
 
 

@@ -1,0 +1,1 @@
+"""Pilot, solve, check and verdict: the only place that repeats a pass."""

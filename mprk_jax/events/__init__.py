@@ -1,0 +1,1 @@
+"""One kind of condition, its roots, and what fires there."""
