@@ -3,13 +3,14 @@
 Three of a model's numbers are the inputs. Their places are data, so other inputs compile nothing.
 """
 
+import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from tests.net import systems
 from tests.net.models import EVERYTHING, INSTANTS, OWN
@@ -78,12 +79,40 @@ def slope(model, x):
     return np.where(abs(up - down) < 4e-4 * sizes, want, np.nan)[_ROWS], sizes[_ROWS]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
+class _Args(Mapping):
+    """`values`, with an input wherever `places` has its number.
+
+    They are put in as the rates read them, so that in `args` only `x` has a derivative.
+    """
+
+    x: jax.Array
+    places: dict
+    values: dict
+
+    def __getitem__(self, name):
+        def filled(place, value):
+            for i, x in enumerate([self.x[0], self.x[1], self.x[2:].mean()]):
+                value = jnp.where(place == i, x, value)
+            return value
+
+        return jax.tree.map(filled, self.places[name], self.values[name])
+
+    def __contains__(self, name):
+        return name in self.values
+
+    def __iter__(self):
+        return iter(self.values)
+
+    def __len__(self):
+        return len(self.values)
+
+
 @functools.cache
 def _derivative(form, mode):
     def solved(x, places, ts, values):
-        flat, restore = ravel_pytree(values)
-        flat = flat.at[places].set(jnp.append(x[:2], x[2:].mean()), mode="drop")
-        solution = systems.solve(form, ts, restore(flat), throw=False)
+        solution = systems.solve(form, ts, _Args(x, places, values), throw=False)
         ys = solution.ys[np.array(_ROWS)]
         return ys.sum(axis=1) if form == "copies" else ys, solution
 
@@ -121,12 +150,9 @@ def gradient(model, mode, count=3, form="where"):
     ts, values = model.values(COPIED if copies else EVERYTHING)
     values = systems.in_copies([values] * systems.COPIES) if copies else values
 
-    leaves, tree = jax.tree.flatten(values)
-    *firsts, beyond = np.cumsum([0, *(x.size for x in leaves)])
-    firsts = jax.tree.unflatten(tree, firsts)
-    places, x = beyond + np.arange(3), np.ones(count)
+    places, x = jax.tree.map(lambda x: np.full(x.shape, -1), values), np.ones(count)
     for i, one in enumerate(inputs):
-        places[i] = firsts[one.name][one.field] + (_COPY if copies else one.index)
+        places[one.name][one.field].flat[_COPY if copies else one.index] = i
         x[i if i < 2 else slice(2, None)] = one.of(model)
 
     found, solution = _derivative(form, mode)(x, places, ts, values)

@@ -154,7 +154,7 @@ def system(form):
     spelling = SPELLINGS.get(form, SPELLINGS["where"])
     slopes, rates = functools.partial(_slopes, spelling), functools.partial(_rates, spelling)
     if form == "copies":
-        return mj.ODE(lambda t, y, p: jax.vmap(slopes, (None, 0, _axes(p)))(t, y, p))
+        return mj.ODE(lambda t, y, p: jax.vmap(slopes, (None, 0, _axes(p)))(t, y, dict(p)))
     if form == "SparsePDS":
 
         def source(t, y, p):

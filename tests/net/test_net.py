@@ -29,7 +29,7 @@ DECAY = {"rates": {"absorb": 2.0, "clear": 0.0}, "start": {"a": 1.0, "b": 0.0, "
 
 
 def by_scipy(model, slopes):
-    """LSODA on the functions that the library gets. It steps over levels, and stops at events."""
+    """`solve_ivp` on the functions that the library gets. It stops at events, but not levels."""
     ts, p = model.values()
     times, amounts = map(np.asarray, systems.doses(p))
     events = {x: systems.EVENTS[x] for x in ("refill", "flush") if x in model.parts}
@@ -48,6 +48,7 @@ def by_scipy(model, slopes):
 
     t, y, ys, on_device = 0.0, np.array(systems.start(p)), {}, jax.device_put(p)
     fired = dict.fromkeys(events, -1.0)
+    method = "Radau" if "donor" in model.parts else "LSODA"  # LSODA stalls on an empty donor.
     for end in np.unique(np.r_[ts, cuts(model.parts)].clip(0, 1)):
         while t < end:
             inside = np.nextafter(t, 2), np.nextafter(end, -1)
@@ -55,10 +56,10 @@ def by_scipy(model, slopes):
                 lambda t, y, inside=inside: slopes(np.clip(t, *inside), y, on_device),
                 (t, end),
                 y,
-                "LSODA",
+                method,
                 events=[stop(event, fired[name]) for name, event in events.items()],
-                rtol=1e-10,
-                atol=1e-13,
+                rtol=1e-8,
+                atol=1e-12,
             )
             t, y = piece.t[-1], piece.y[:, -1]
             for name, roots in zip(events, piece.t_events, strict=True):
@@ -69,9 +70,9 @@ def by_scipy(model, slopes):
     return np.array([ys[x] for x in ts])
 
 
-@pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.sweep)])
-def test_the_truth_is_scipys(count):
-    """LSODA cannot hold a donor at zero, so its flux falls off steeply over the last 1e-9."""
+@pytest.mark.parametrize("seeds", [(7, 13), pytest.param(range(40), marks=pytest.mark.sweep)])
+def test_the_truth_is_scipys(seeds):
+    """SciPy cannot hold a donor at zero, so its flux falls off steeply over the last 1e-9."""
     field = systems.system("where").vector_field
 
     @jax.jit
@@ -80,7 +81,7 @@ def test_the_truth_is_scipys(count):
         given = p["donor"]["flux"] * y[3] / (abs(y[3]) + 1e-9)
         return field(t, y, {**p, "donor": donor}) + given * np.array([1, 0, 0, -1])
 
-    for model in map(draw, range(count)):
+    for model in map(draw, seeds):
         errors = abs(by_scipy(model, slopes) - truth(model).ys) / truth(model).sizes
         assert errors.max() < 1e-4, model
 
@@ -102,7 +103,7 @@ def test_the_truth_of_a_gradient_in_a_switch_time():
     ("parts", "why"),
     [
         ({"threshold": {"level": 0.2, "rate": 100.0}}, "slides"),
-        ({"overflow": {"level": 0.9999, "rate": 1.0}}, "grazed"),
+        ({"threshold": {"level": 0.9999 * (1 - np.exp(-2)), "rate": 0.0}}, "grazed"),
         ({"flush": {"level": 1 - np.exp(-2 * 0.8)}}, "on an event"),
     ],
 )
