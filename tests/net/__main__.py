@@ -2,12 +2,8 @@
 
 import argparse
 import collections
-import os
 import sys
 import time
-
-# The truth's matrices are tiny, so more threads would only spin.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 

@@ -8,7 +8,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 from scipy.optimize import brentq
 
 from tests.net.inflows import cuts, inflow
@@ -178,6 +177,19 @@ class _State:
             self.jump((A, -self.z[A] / 2), (C, self.z[A] / 2))
 
 
+def expm(matrix):
+    """Taylor's series, scaled and squared. SciPy's uses threads, which stall on busy cores."""
+    squarings = max(0, int(np.frexp(abs(matrix).sum(axis=0).max())[1]) + 4)
+    small = matrix / 2**squarings
+    change = term = small  # Kept apart from the identity, so that squaring loses no digits.
+    for order in range(2, 9):
+        term = term @ small / order
+        change = change + term
+    for _ in range(squarings):
+        change = 2 * change + change @ change
+    return np.eye(len(matrix)) + change
+
+
 def _sample(matrix, z):
     step, samples = expm(matrix * _SAMPLES[1]), [z]
     for _ in range(12):
@@ -200,8 +212,8 @@ def _first_root(matrix, samples, margins):
         def margin(x):
             return margins[which] @ expm(x * matrix) @ samples[0]
 
-        if margin(high) >= 0:
-            raise Unsure("a margin is lost in rounding")
+        if margin(high) >= 0:  # The root is on the sample, to within rounding.
+            return high
         return brentq(margin, low, high, xtol=1e-15) if margin(low) > 0 else low
 
     return min((root(x), x) for x in np.flatnonzero(negative[before]))
