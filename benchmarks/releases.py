@@ -1,6 +1,6 @@
-"""This checkout beside earlier releases, on both back ends. It needs the git history.
+"""This checkout beside the last release, with an `atol` and with no option. It needs git.
 
-The cases use only what every release has, as each runs this same file.
+The cases use only what both have, as each runs this same file.
 """
 
 import io
@@ -15,82 +15,101 @@ import numpy as np
 
 from benchmarks.harness import ROOT, duration, table, timed
 
-RELEASES = "60c7821", "ca737f5"
-TOLERANCES = np.logspace(-2, -8, 25)
-ERROR = 1e-4
+RELEASE, ROUNDS = "270146f", 2
+GIVEN = {"rtol": 1e-6, "atol": 1e-10}
 
 
-def _curves(p, members, differentiate=False):
-    """The time for 34 outputs at the loosest tolerance that gets the first member to `ERROR`."""
-    import jax
-
-    import mprk_jax as mj
-
-    ts = np.linspace(0, min(p.t_span[1], 1e3), 34)
-    exact = mj.analysis.reference_solution(p, ts)
-
-    def member(k, tol):
-        options = {"rtol": tol, "atol": 1e-6 * tol, "throw": False}
-        ys = mj.solve(p.system, mj.MPRosenbrock(), p.y0, ts, k, **options).ys
-        return ys[-1, 0], ys
-
-    def run(args, tol):
-        one = jax.value_and_grad(member, has_aux=True) if differentiate else member
-        return one(args[0], tol) if members == 1 else mj.ensemble(lambda k: one(k, tol), args)
-
-    factors = np.r_[1, np.random.default_rng(0).uniform(0.8, 1.2, members - 1)]
-    run, args = jax.jit(run), jax.device_put(factors[:, None] * np.array(p.args))
-    for tol in TOLERANCES:
-        ys = np.reshape(jax.tree.leaves(run(args, tol))[1], (-1, *exact.shape))[0]
-        if np.max(abs(ys - exact) / (exact + 1e-6)) <= ERROR:
-            return timed(run, args, tol, budget=0.3)[1]
-    return np.inf
-
-
-def _dense():
-    import jax
+def _cases():
+    """For each: the system, its start, the last time, its `args`, options, and a batch size."""
+    import jax.numpy as jnp
 
     import mprk_jax as mj
 
-    p, theta = mj.problems.algal_bloom(), jax.device_put(np.linspace(0, 1, 10**6))
-    step = mj.MPRK4().step(p.system, 0.0, p.y0, 2.0, p.args)
-    return timed(jax.jit(lambda step, theta: step.dense(theta)), step, theta)[1]
+    def seir(t, y, k):
+        flows = k * jnp.array([y[0] * y[2], y[1], y[2]])
+        return jnp.append(0, flows) - jnp.append(flows, 0)
+
+    def robertson(t, y, k):
+        a, b, c = k * jnp.array([y[0], y[1] ** 2, y[1] * y[2]])
+        return jnp.array([c - a, a - b - c, b])
+
+    def fed(inflow):
+        return mj.ODE(
+            lambda t, y, k: jnp.array([inflow(t) - k[0] * y[0], k[0] * y[0] - k[1] * y[1]])
+        )
+
+    cases = {}
+    for name, members in {"robertson": 256, "hires": 1, "pollu": 256, "npzd": 256}.items():
+        p = getattr(mj.problems, name)()
+        cases[name] = p.system, p.y0, min(p.t_span[1], 1e5), p.args, {}, members
+    p, body = mj.problems.water_column(100), mj.ReactionNetwork(["G -> B", "B ->"])
+    refill = mj.Event(lambda t, y, k: y[1] - 1, lambda t, y, k: y.at[0].add(10), direction=-1)
+    doses, k = (12.0 * np.arange(30), np.tile([10.0, 0], (30, 1))), [1.2, 0.1]
+    return cases | {
+        "water column": (p.system, p.y0, p.t_span[1], p.args, {}, 1),
+        "SEIR as an ODE": (mj.ODE(seir), [0.999, 0, 0.001, 0], 200, [0.5, 0.2, 0.1], {}, 256),
+        "Robertson as an ODE": (mj.ODE(robertson), [1, 0, 0], 1e5, [0.04, 3e7, 1e4], {}, 256),
+        "doses": (body, [0, 0], 360, k, {"doses": doses}, 256),
+        "doses at a threshold": (body, [10, 0], 360, k, {"events": [refill]}, 256),
+        "infusions": (fed(lambda t: jnp.where(t % 12 < 1, 10, 0)), [0, 0], 360, k, {}, 256),
+        "daylight": (fed(lambda t: jnp.maximum(jnp.sin(t / 4), 0)), [1, 0], 360, k, {}, 256),
+        "seasons": (fed(lambda t: 1 + jnp.sin(t / 4)), [1, 0], 360, k, {}, 256),
+    }
 
 
-def _measure():
-    from mprk_jax import problems
+def _measure(only):
+    import jax
+    import jax.numpy as jnp
 
-    times = {}
-    for name, p in {
-        "Robertson": problems.robertson(),
-        "HIRES": problems.hires(),
-        "POLLU": problems.pollu(),
-    }.items():
-        times[f"{name}, one curve"], times[f"{name}, 256"] = _curves(p, 1), _curves(p, 256)
-    times["POLLU's gradient"] = _curves(problems.pollu(), 1, differentiate=True)
-    return times | {"MPRK4's dense output at a million thetas": _dense()}
+    import mprk_jax as mj
+
+    cases, found = _cases(), {}
+    variants = [(name, "") for name in cases] + [("hires", "gradient"), ("npzd", "adjoint")]
+    for (name, derivative), options in ((x, y) for x in variants for y in (GIVEN, {})):
+        system, y0, end, args, more, members = cases[name]
+        label = ", ".join(filter(None, [name, derivative, "`atol`" if options else "no option"]))
+        if only not in label:
+            continue
+        inputs = system, mj.Auto(), np.array(y0, float), np.linspace(0, end, 34)
+
+        def member(k, inputs=inputs, options=options | more):
+            return mj.solve(*inputs, k.mean(0), throw=False, **options).ys[-1].max()
+
+        args = jnp.tile(np.array(args), (8 if derivative == "adjoint" else 1, 1))
+        if derivative == "adjoint":  # The mean is then part of the rates, which have 56 inputs.
+            field = mj.ODE(lambda t, y, k, f=system.vector_field: f(t, y, k.mean(0)))
+
+            def member(k, inputs=(field, *inputs[1:]), options=options):
+                return mj.solve(*inputs, k, throw=False, **options).ys[-1].max()
+
+        factors = np.random.default_rng(0).uniform(0.8, 1.2, (1 if derivative else members, 1, 1))
+        run = jax.jit(jax.vmap(jax.grad(member) if derivative else member))
+        found[label] = timed(run, factors * args, budget=0.3)[1:]
+    return found
 
 
-def _run(folder, backend="auto"):
-    env = os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "MPRK_BACKEND": backend}
-    command = [sys.executable, "-P", __file__]
+def _run(folder, only):
+    env = os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "JAX_ENABLE_X64": "1"}
+    command = [sys.executable, "-P", __file__, only]
     return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def releases():
-    columns = {"now": _run(ROOT), "now, through XLA": _run(ROOT, "xla")}
-    for commit in RELEASES:
-        source = subprocess.run(["git", "archive", commit, "mprk_jax"], capture_output=True)
-        if source.returncode:
-            print(f"\n{commit} is skipped: it is not in this checkout's history.")
-            continue
-        with tempfile.TemporaryDirectory() as folder:
-            with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
-                archive.extractall(folder, filter="data")
-            columns[commit] = _run(folder)
-    rows = [[key, *(duration(x[key]) for x in columns.values())] for key in columns["now"]]
-    table(f"Beside earlier releases, to {ERROR:g}", ["", *columns], rows)
+def releases(only=""):
+    source = subprocess.run(["git", "archive", RELEASE, "mprk_jax"], capture_output=True)
+    if source.returncode:
+        print(f"\n{RELEASE} is skipped: it is not in this checkout's history.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
+            archive.extractall(folder, filter="data")
+        runs = [[_run(x, only) for x in (ROOT, folder)] for _ in range(ROUNDS)]
+    rows = []
+    for key in runs[0][0]:
+        now, then = np.min([[x[key] for x in pair] for pair in runs], axis=0)
+        ratios = [f"{x:.2f}" for x in now / then]
+        rows.append([key, duration(now[0]), ratios[0], duration(now[1]), ratios[1]])
+    table(f"Beside {RELEASE}", ["", "time", "ratio", "first call", "ratio"], rows)
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure()))
+    print(json.dumps(_measure(sys.argv[1])))

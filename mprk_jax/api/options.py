@@ -8,6 +8,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +27,9 @@ from mprk_jax.integrate.ivp import StepLimits
 from mprk_jax.integrate.loop import MILESTONES
 from mprk_jax.integrate.tolerances import Tolerances
 from mprk_jax.schemes.base import AbstractScheme
-from mprk_jax.systems.base import AbstractSystem
+from mprk_jax.systems.base import AbstractSystem, RateFunction
 from mprk_jax.systems.names import by_label
+from mprk_jax.systems.signatures import as_written
 from mprk_jax.systems.trees import Layout, OnVector
 
 GivenEvents = Event | Sequence[Event] | None
@@ -74,14 +76,16 @@ def as_events(events: GivenEvents, layout: Layout | None = None) -> list[Event |
     given = [] if events is None else [events] if isinstance(events, Event) else events
     if not isinstance(given, list | tuple) or not all(isinstance(x, Event | Agenda) for x in given):
         raise TypeError(f"`events` must be a list of `Event`, but is {events!r}.")
-    if layout is None:
-        return list(given)
 
-    def on_vector(event: Event) -> Event:
-        update = event.update and OnVector(event.update, layout, "update(t, y, args)")
-        return Event(OnVector(event.condition, layout, None), update, direction=event.direction)
+    def adapted(function: RateFunction, name: str | None) -> RateFunction:
+        function = eqx.Partial(as_written, function)
+        return function if layout is None else OnVector(function, layout, name)
 
-    return [on_vector(x) if isinstance(x, Event) else x for x in given]
+    def adapt(event: Event) -> Event:
+        update = None if event.update is None else adapted(event.update, "update(t, y, args)")
+        return Event(adapted(event.condition, None), update, direction=event.direction)
+
+    return [adapt(x) if isinstance(x, Event) else x for x in given]
 
 
 def as_atol(atol: PyTree, system: AbstractSystem, layout: Layout | None, y0: Species) -> PyTree:

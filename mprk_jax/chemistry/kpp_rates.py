@@ -75,8 +75,8 @@ def _supplied(function: Supplied, x: list[Expression]) -> Expression:
     """A whole number that is written in the call is passed as an `int`, as it may be an index."""
     if any(y.operation != "number" for y in x):
         return ex.apply(function, *x)
-    given = (int(y.value) if abs(y.value) < 2**31 and y.value % 1 == 0 else y.value for y in x)
-    return number(function.on_known(*given))
+    given = [int(y.value) if abs(y.value) < 2**31 and y.value % 1 == 0 else y.value for y in x]
+    return ex.apply(Supplied(function, lambda _: function.function(*given)), ex.ZERO)
 
 
 class Rates:

@@ -18,11 +18,17 @@ ENABLE_X64 = (
 )
 
 
+def check_precision(dtype: DTypeLike) -> None:
+    if dtype == np.float64 and jnp.result_type(float) != np.float64:
+        raise ValueError(f"This is in float64, which has been turned off. {ENABLE_X64}")
+
+
 def as_floats(
     name: str, value: object, dtype: DTypeLike | None = None, ndim: int | None = None
 ) -> Array:
     """`value` as a float32 or float64 array. Concrete input stays concrete under `jit`."""
     given = value
+    check_precision(np.float32 if dtype is None else dtype)
     try:
         with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
             if is_concrete(value) and not isinstance(value, jax.Array):

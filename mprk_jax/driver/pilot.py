@@ -46,6 +46,9 @@ AMPLIFIED, FED = 3.0, 1e5
 """The e-folds at a rising pace from which a seed matters. Growth by the second factor with fewer
 is fed. One step counts for one at most, as a leap is more likely fed too."""
 
+DRIFT = 0.05
+"""A floor lies ten times below a seed, and further by this part of the e-folds of its fall."""
+
 EARLY = 1e-3
 """A species on its first way up, or one that may cross zero, has its floor at this of its peak."""
 
@@ -76,7 +79,8 @@ class Survey(NamedTuple):
         late = jnp.where(
             signed, EARLY * peak, jnp.where(abs(end) > GONE * peak, final, FLOOR * peak)
         )
-        most = jnp.where(peak > 0, self.lowest_seed / 10, jnp.inf)
+        below = self.lowest_seed * jnp.minimum(self.lowest_seed / peak, 1) ** DRIFT / 10
+        most = jnp.where(peak > 0, below, jnp.inf)
         early, late = (
             jnp.where(peak > 0, jnp.minimum(x, most), most) for x in (EARLY * peak, late)
         )
@@ -108,8 +112,8 @@ def _surveyed(
     point, dt, top = attempt.point, attempt.dt, scale.top
     held, followed, low = (x * ivp.least(top[None]) for x in by_precision(top, *LEVELS))
     old, new, age = abs(point.y), abs(attempt.y), attempt.t - ivp.window(point)[0]
-    feed = if_needed(jnp.any(old < low), lambda: _feed(ivp, attempt, low), jnp.zeros_like(old))
-    is_low = old < low
+    is_low = (old < low) | (survey.was_low & (survey.gain > 0))
+    feed = if_needed(is_low.any(), lambda: _feed(ivp, attempt, is_low), jnp.zeros_like(old))
     is_unfed = is_low & (old > 0) & ~(dt * feed > 0.3 * (new - old))
 
     e_folds = jnp.log(jnp.clip(new / jnp.maximum(old, held), 1 / LEAP**1.5, LEAP**1.5))
@@ -120,7 +124,7 @@ def _surveyed(
     )
     gain = survey.gain + jnp.where(quickens, jnp.where(is_low, e_folds, jnp.minimum(e_folds, 1)), 0)
     is_over = ((gain < AMPLIFIED) & (new > FED * seed)) | ((new < 2 * seed) & (e_folds < 0))
-    gain = jnp.where(is_over | (is_low & ~is_unfed & (e_folds > 1)), 0, gain)
+    gain = jnp.where(is_over | (is_low & ~is_unfed & (e_folds > 0)), 0, gain)
     counts = (gain >= AMPLIFIED) & ~was_low
     back = jnp.minimum(
         by_precision(top, *MATTERS) * top, jnp.maximum(FLOOR * scale.peak, 1e10 * low)
@@ -163,12 +167,12 @@ def _rounding(ivp: IVP, attempt: Attempt) -> State:
     return jnp.pad(jnp.nan_to_num(abs(effect)), (0, len(point.y) - len(y)))
 
 
-def _feed(ivp: IVP, attempt: Attempt, low: Scalar) -> State:
+def _feed(ivp: IVP, attempt: Attempt, is_low: Marks) -> State:
     """The larger of the slopes at the ends of the step, if the species that are low were gone."""
     flow, point = ivp.flow(attempt.point._replace(empty=None)), attempt.point
 
     def slope(at: tuple[Scalar, State]) -> State:
-        y = jnp.where(abs(ivp.species(point.y)) < low, 0, ivp.species(at[1]))
+        y = jnp.where(ivp.species(is_low), 0, ivp.species(at[1]))
         return abs(flow.change(at[1], flow.law(flow.time(at[0]), y)))
 
     slopes = jax.lax.map(slope, (jnp.stack([point.t, attempt.t]), jnp.stack([point.y, attempt.y])))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mprk_jax.core.inputs import check_precision
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import Axes, DataFrame, Flag, Integer, PyTree, Scalar
 from mprk_jax.fitting import plots
@@ -114,6 +115,7 @@ class Fit(eqx.Module):
                 "This `Fit` has passed through jit, vmap, a tree map or a file, and has lost its "
                 "model. Call `fit` again outside those, starting from its `params`."
             )
+        check_precision(optimum.values.dtype)
         return optimum
 
     def _indices(self, names: Sequence[str | int]) -> list[int]:

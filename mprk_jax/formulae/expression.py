@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mprk_jax.formulae.operations import COMPARISONS, LOGIC, compute
+from mprk_jax.formulae.operations import COMPARISONS, LOGIC, Supplied, compute
 
 Node = TypeVar("Node", bound=Hashable)
 
@@ -100,7 +100,7 @@ def apply(operation: str, *given: Expression) -> Expression:
         operands = tuple(x for x in operands if x is not neutral) or (neutral,)
         if len(operands) == 1:
             return operands[0]
-    if all(x.operation == "number" for x in operands):
+    if all(x.operation == "number" for x in operands) and not isinstance(operation, Supplied):
         with np.errstate(all="ignore"):
             return number(compute(np, operation, [np.asarray(x.value) for x in operands])[()])
     if operation == "where" and operands[0].operation == "number":

@@ -1,7 +1,7 @@
 """Evaluation of expressions. Those of one form are evaluated together, as an array."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +14,8 @@ from mprk_jax.core import arrays
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.types import Known
 from mprk_jax.derivatives.calls import differentiable
-from mprk_jax.formulae.expression import Expression, as_number, fold
-from mprk_jax.formulae.operations import compute
+from mprk_jax.formulae.expression import Expression, as_number, fold, nodes
+from mprk_jax.formulae.operations import Supplied, compute
 
 Group = tuple[Expression, ...]
 """Expressions of one form. A group of one is a scalar."""
@@ -31,8 +31,13 @@ class Program:
 
     def __init__(self, roots: Iterable[Expression]) -> None:
         self.roots = [as_number(x) for x in roots]
-        self._traced = jax.jit(functools.partial(_evaluate, jnp, self.roots))
-        self._sealed = jax.jit(functools.partial(differentiable, self._traced))
+        self._traced: Callable[..., Any]
+        self._sealed: Callable[..., Any]
+        self._traced = self._sealed = functools.partial(_evaluate, jnp, self.roots)
+        # A user's function may read a global, and so is traced on every call.
+        if not any(isinstance(x.operation, Supplied) for x in nodes(self.roots)):
+            self._traced = jax.jit(self._traced)
+            self._sealed = jax.jit(functools.partial(differentiable, self._traced))
 
     def __call__(self, **inputs: Known) -> Float[Array, "... roots"]:
         """Each input but `t` has its entries along its last axis. Other axes are broadcast."""

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mprk_jax.core.types import Integer, Scalar, Species, State
+from mprk_jax.core.arrays import resolution
+from mprk_jax.core.types import Flag, Integer, Scalar, Species, State
 from mprk_jax.integrate.control import Attempt, ErrorScale
 from mprk_jax.integrate.ivp import IVP, Point
 
@@ -18,6 +19,9 @@ LEAST_START = 1e-14
 
 LOST_IN_ROUNDING = 1e4
 """In units of the last place of the largest amount: a species may be made of that rounding."""
+
+ONSET = 1e3
+"""In resolutions of time after a stop or a root: what sets in there cannot yet be resolved."""
 
 
 class Floors(NamedTuple):
@@ -80,10 +84,9 @@ class Tolerances(eqx.Module):
         # A state of zeros has no scale. The first attempt to leave it gives one.
         top = jnp.where((top <= jnp.finfo(top.dtype).tiny) & (reached < jnp.inf), reached, top)
         floors = jnp.maximum(self.floors(ivp, record, top), ivp.least(old) / self.rtol)
-        if (
-            self.atol is None
-        ):  # A trace may vanish, or a first input set in, faster than time can resolve.
-            floors = jnp.where(attempt.is_shortest, jnp.where(old.any(), top, jnp.inf), floors)
+        if self.atol is None:  # A trace may vanish, or an input set in, faster than time resolves.
+            coarse = jnp.where(_has_just_begun(ivp, attempt.point) | ~old.any(), jnp.inf, top)
+            floors = jnp.where(attempt.is_shortest, coarse, floors)
         level, peak = jnp.maximum(old, new), jnp.maximum(record.peak, new)
         return ErrorScale(self.rtol, level + floors, peak + floors, top)
 
@@ -92,6 +95,12 @@ class Tolerances(eqx.Module):
         if self.found is not None and risen is not None:
             risen = jnp.where(record.peak < self.found.early, attempt.t, risen)
         return _with(record, abs(attempt.y), None)._replace(steps=record.steps + 1, risen=risen)
+
+
+def _has_just_begun(ivp: IVP, point: Point) -> Flag:
+    begin = ivp.window(point)[0]
+    begin = begin if point.watched is None else jnp.maximum(begin, point.watched.last)
+    return point.t - begin < ONSET * resolution(abs(ivp.origin) + point.t)
 
 
 def _with(record: Record, sizes: State, noise: Species | None) -> Record:

@@ -1,9 +1,7 @@
 """Systems given by their right side alone."""
 
-import contextlib
 import functools
-import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -15,10 +13,8 @@ from mprk_jax.core.types import Free, PyTree, Scalar
 from mprk_jax.systems.base import AbstractSystem, Labels, RateFunction, call, check_functions
 from mprk_jax.systems.graph import SparseGraph, flux_graph
 from mprk_jax.systems.names import as_free, as_names
+from mprk_jax.systems.signatures import as_written
 from mprk_jax.systems.trees import Layout, OnVector, is_tree
-
-_MISFITS = TypeError, ValueError, LookupError, AttributeError
-"""What a function raises when it is given a tuple for a number, or a number for a tuple."""
 
 
 class ODE(AbstractSystem):
@@ -61,7 +57,7 @@ class ODE(AbstractSystem):
         (layout, flat), free = Layout.of(name, y), np.array(self.free, int)
         if mask is not None:
             free = np.flatnonzero(np.asarray(layout.flatten("free", mask, flat.dtype, whole=False)))
-        function = eqx.Partial(_as_written, self.function)
+        function = eqx.Partial(as_written, self.function)
         return ODE(OnVector(function, layout, "vector_field(t, y, args)"), free=free), flat, layout
 
     def graph(self, size: int) -> SparseGraph:
@@ -70,52 +66,12 @@ class ODE(AbstractSystem):
     def all_rates(
         self, t: Scalar, y: Float[Array, "*shape"], args: PyTree
     ) -> Float[Array, " rates"]:
-        function = functools.partial(_as_written, self.function)
+        function = functools.partial(as_written, self.function)
         return call("vector_field", function, t, y, args, y.shape).ravel()
 
     @property
     def labels(self) -> Labels:
         return Labels(self.species, self.free, "state")
-
-
-def _as_written(function: Callable[..., PyTree], t: Scalar, y: Array, args: PyTree) -> PyTree:
-    """Call it as diffrax would, or else as SciPy would, with `args` spread or left out."""
-    if args is None and _takes(function, 2):
-        return function(t, y)
-    if not isinstance(args, tuple) or not _takes(function, 2 + len(args)):
-        return function(t, y, args)
-    if not _takes(function, 3):
-        return function(t, y, *args)
-    if len(args) == 1:  # Both ways fit every such function, so only a failure is tried again.
-        with contextlib.suppress(*_MISFITS):
-            return function(t, y, args)
-
-    def runs(*rest: PyTree) -> bool:
-        try:
-            jax.eval_shape(lambda: function(t, y, *rest))
-        except _MISFITS:
-            return False
-        return True
-
-    whole, spread = runs(args), runs(*args)
-    if whole and spread and len(args) > 1:
-        raise TypeError(
-            f"`vector_field` runs both with `args` as one argument and with its {len(args)} parts "
-            "spread out, so it is unclear which is meant. Give it no optional arguments: "
-            "`lambda t, y, args: f(t, y, *args)` spreads them."
-        )
-    return function(t, y, *args) if spread and not whole else function(t, y, args)
-
-
-def _takes(function: RateFunction, count: int) -> bool:
-    """Whether it takes so many arguments. One with no signature takes three."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:
-        return count == 3
-    return True
 
 
 @functools.lru_cache(maxsize=32)

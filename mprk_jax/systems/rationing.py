@@ -151,9 +151,12 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
     owners = np.full((colours.max() + 1, size), size)
     owners[colours[species], slopes] = species
     of_time = law.holding(law.modes, [On.STATE not in x.on for x in law.reading.switches])
+    at_trace, held = of_time.read(t, y), law.read(t, y)
 
     def with_open(is_open: Empty) -> Species:
-        modes = of_time.read(t, jnp.where(empty & ~is_open, 0, jax.lax.stop_gradient(y)))
+        """Only the switches that tell a trace from nothing are gates. The others stay held."""
+        at_zero = of_time.read(t, jnp.where(empty & ~is_open, 0, y))
+        modes = jax.tree.map(lambda a, b, c: jnp.where(a != b, a, c), at_zero, at_trace, held)
         return law.holding(modes)(t, y)[0]
 
     found = jax.lax.map(with_open, colours == np.arange(-1, len(owners))[:, None])

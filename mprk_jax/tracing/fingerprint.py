@@ -21,7 +21,8 @@ from jax.extend.core import Literal, Primitive, Var
 from mprk_jax.backends.jaxprs import JITS, Jaxpr, bind, opened
 
 MAX_ORDER = 6
-"""Rules whose own rules are still new at this depth make a function unlike any other."""
+"""Rules are compared up to derivatives of this order, as a recurrence may have no end. A solve
+itself has four at most."""
 
 
 class Fingerprint(NamedTuple):
@@ -30,7 +31,7 @@ class Fingerprint(NamedTuple):
     objects: tuple[Hashable, ...]
     """All that has not."""
     is_live: bool
-    """Whether it holds a rule that JAX runs again when it is used."""
+    """Whether it holds a rule that JAX runs again when it is used, or a NumPy array."""
 
 
 class _Ruled(NamedTuple):
@@ -159,6 +160,7 @@ class Recorder:
             return numbers.setdefault(x, len(numbers)), x.aval
 
         self.value(list(constants))
+        self._is_live |= not all(isinstance(x, jax.Array) for x in constants)
         self.text(*map(name, (*jaxpr.constvars, *jaxpr.invars)))
         for eqn in jaxpr.eqns:
             self.text(*map(name, (*eqn.invars, *eqn.outvars)))
@@ -179,13 +181,12 @@ class Recorder:
             rule, transform = Recorder(), functools.partial(_RULES[op.primitive.name][0], op)
             try:
                 rule.value(jax.make_jaxpr(transform)(*op.kinds))
-            except Exception:  # It may never be needed. If it is, it raises again there.
-                rule.value(object())
+            except Exception as error:  # It may never be needed. If it is, it raises again there.
+                # A rule that is told which operands move may not raise for others.
+                rule.value(object() if op.params.get("symbolic_zeros", True) else repr(error))
             own = rule._so_far()
-            if len(above) == MAX_ORDER:
-                self.value(object())
-            else:
-                self._join(own if own in above else rule.finish((*above, own)))
+            is_last = own in above or len(above) == MAX_ORDER - 1
+            self._join(own if is_last else rule.finish((*above, own)))
         return self._so_far()
 
 

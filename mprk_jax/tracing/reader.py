@@ -106,7 +106,9 @@ class _Source(NamedTuple):
 
         program = self.trace(jax.tree.map(filled, self.arrays)).program
         if program.formula.digest != digest:
-            raise ValueError("A function of this model has changed since the model was pickled.")
+            raise ValueError(
+                "A function of this model, or the precision, has changed since it was pickled."
+            )
         return program
 
 
@@ -218,7 +220,7 @@ class _Reader:
 
         key = fingerprint(ops)
         known = _FORMULAE.get(key)
-        # JAX calls a backward rule anew each time, and the earlier one may have changed since.
+        # What the earlier one holds may have changed since.
         if known is None or (key.is_live and fingerprint(known.ops) != key):
             known = _FORMULAE[key] = Formula(ops, key.digest, hash(key))
         return known
