@@ -1,5 +1,6 @@
 """From the checked arguments of a call to its `IVP`."""
 
+import dataclasses
 import functools
 
 import jax
@@ -87,4 +88,6 @@ def posed(
         status = Status.LOW_PRECISION.where(is_lost & (status == Status.SUCCESS), status)
     times = {"origin": origin, "ts": since(origin, ts), "stops": since(origin, stops[0])}
     depth = jnp.full_like(origin, by_precision(y0, *FLOOR))
-    return IVP(**fields | times | {"y0": y0}, jumps=stops[1], depth=depth, status=status)
+    equations = dataclasses.replace(fields["equations"], adaptive=fields["controller"].is_adaptive)
+    fields = fields | times | {"y0": y0, "equations": equations}
+    return IVP(**fields, jumps=stops[1], depth=depth, status=status)

@@ -1,4 +1,4 @@
-"""Rules for quotients, tables and linear solves.
+"""Rules for quotients, tables, linear solves and the limiter.
 
 A solve can be differentiated through the equations that it solves, with the factors that it
 already has. But in a stiff Patankar solve the change in those equations is a difference of huge
@@ -22,6 +22,8 @@ from mprk_jax.linalg.elimination import Elimination
 from mprk_jax.linalg.operations import Operations
 from mprk_jax.linalg.running import Rows, run, run_p
 from mprk_jax.linalg.table import Table, table_p
+from mprk_jax.systems import limiter
+from mprk_jax.systems.reactions import ReactionGraph
 
 
 @divide.defjvp
@@ -91,6 +93,14 @@ def _as_a_root(factors: plan.Factors, right: Species) -> Species:
         solve,
         lambda _, left: jax.linear_transpose(functools.partial(solve, None), right)(left)[0],
     )
+
+
+@limiter.limit.defjvp
+def _limit(
+    graph: ReactionGraph, exact: bool, primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
+    bounded = functools.partial(limiter.limit_by_passes, graph, exact, scan=True)
+    return jax.jvp(bounded, primals, tangents)
 
 
 plan.implicit_substitute.defjvp(lambda primals, tangents: jax.jvp(_as_a_root, primals, tangents))

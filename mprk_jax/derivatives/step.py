@@ -36,7 +36,7 @@ class _Prediction(Patankar):
     slight: Scalar | None
 
     def correct(self, y: State, amounts: Rates, prediction: State) -> State:
-        plain = Patankar(self.floor, self.graph, self.signed)
+        plain = Patankar(self.floor, self.graph, self.signed, adaptive=self.adaptive)
         if self.slight is None:
             plain, *inputs = jax.lax.stop_gradient((plain, y, amounts, prediction))
             return with_tangent(plain.correct(*inputs), prediction)
@@ -60,7 +60,8 @@ def smooth_advance(
         return advance_with_empty(scheme, memory, flow, t, y, dt)
     old = flow.patankar
     slight = SLIGHT * jax.lax.stop_gradient(abs(old.graph.species(y)).max())
-    patankar = _Prediction(old.floor, old.graph, old.signed, None if controlled else slight)
+    parts = old.floor, old.graph, old.signed, None if controlled else slight
+    patankar = _Prediction(*parts, adaptive=old.adaptive)
     opened = _OpenFlow(flow.law, patankar, flow.clock, slight + old.trace)
     return scheme.advance_with(memory, opened, t, y, dt)
 

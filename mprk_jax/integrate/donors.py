@@ -76,6 +76,7 @@ def with_refills(ivp: IVP, attempt: Attempt) -> Attempt:
         moved = attempt.dt * flow.rates(attempt.t, attempt.y)
         noise = ROUNDING * jnp.finfo(moved.dtype).eps * graph.gross(abs(moved))
         larger = jnp.maximum(abs(graph.species(error)), flow.net(moved))
+        larger = jnp.where(flow.net(moved) < -noise, 0, larger)  # It limits none of its `draws`.
         return jnp.where(empty, larger, graph.species(error)), jnp.where(empty, noise, 0)
 
     own = graph.species(error)

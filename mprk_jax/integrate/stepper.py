@@ -70,7 +70,7 @@ class Stepper:
         if (conditions := ivp.conditions) is not None:
             watched = conditions.start(ivp.moment(point, point.t, point.y))
             point = point._replace(watched=watched, done=no if conditions.events else None)
-        if ivp.equations.law.may_overdraw(ivp.equations.signed):
+        if ivp.equations.law.may_overdraw(ivp.equations.signed) or ivp.equations.graph.draws:
             none = jnp.zeros(len(ivp.y0), bool)
             point = point._replace(empty=none, overdrawn=none)
             point = donors.after(ivp, point, point, lambda _, end: end.y)

@@ -1,4 +1,4 @@
-"""An explicit prediction, made positive and conservative by a Patankar solve."""
+"""An explicit prediction, made positive and conservative."""
 
 from collections.abc import Sequence
 
@@ -16,9 +16,9 @@ from mprk_jax.systems.flow import Flow
 class MPExplicit(AbstractPredictor):
     """Order 5, with a dense output of order 4: the scheme for what is not stiff.
 
-    Tsitouras' explicit pair predicts the step, and one Patankar solve corrects it where it is not
-    positive. Where it is, every linear invariant is kept. It needs no Jacobian. On a stiff problem
-    it stays positive, but an adaptive solve takes very many steps.
+    Tsitouras' explicit pair predicts the step, which is corrected where it is not positive. Every
+    linear invariant of a network is kept, at any step size. It needs no Jacobian. On a stiff
+    problem it stays positive, but an adaptive solve takes very many steps.
     """
 
     order = 5
@@ -34,8 +34,8 @@ class MPExplicit(AbstractPredictor):
         curve = curve_through(
             patankar, y, points, lambda: tuple(map(moved, tsitouras.POINTS)), dt * r[0]
         )
-        error = weighted_sum(tsitouras.ERROR, k)
-        return Prediction(curve, patankar.graph.state(y, error, moved(tsitouras.ERROR)))
+        error = patankar.graph.state(y, weighted_sum(tsitouras.ERROR, k), moved(tsitouras.ERROR))
+        return Prediction(curve, error, dt * r[0])
 
 
 def _stages(flow: Flow, t: Scalar, y: Species, dt: Scalar) -> tuple[list[Rates], list[Species]]:

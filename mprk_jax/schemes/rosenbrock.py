@@ -1,5 +1,6 @@
-"""A Rosenbrock prediction, made positive and conservative by a Patankar solve."""
+"""A Rosenbrock prediction, made positive and conservative."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ from mprk_jax.core.arrays import weighted_sum
 from mprk_jax.core.types import Flag, Rates, Scalar, Species, State
 from mprk_jax.schemes import rodas
 from mprk_jax.schemes.correction import AbstractPredictor, Prediction, curve_through, moved_by
+from mprk_jax.schemes.refinement import refined
 from mprk_jax.systems.flow import Flow
 from mprk_jax.systems.jacobian import Linearisation, linearise
 from mprk_jax.systems.patankar import Patankar
@@ -18,10 +20,10 @@ from mprk_jax.systems.patankar import Patankar
 class MPRosenbrock(AbstractPredictor):
     """Order 4, also on stiff nonlinear problems: the scheme for chemistry.
 
-    Hairer and Wanner's RODAS predicts the step, and one Patankar solve corrects it where it is
-    not positive. Where it is, every linear invariant is kept.
+    Hairer and Wanner's RODAS predicts the step, which is corrected where it is not positive.
+    Every linear invariant of a network is kept, at any step size.
 
-    If the prediction is singular or not finite, the step is that of `MPE`. Then, and if the step
+    If the prediction is singular or not finite, the step is of first order. Then, and if the step
     is too long for a growing mode, its error is infinite, so an adaptive solve rejects it.
     """
 
@@ -44,12 +46,13 @@ class MPRosenbrock(AbstractPredictor):
             return tuple(moved(rodas.amounts_of(b)) for b in dense)
 
         points = tuple(moved_by(patankar, start, weighted_sum(b, k)) for b in dense.tolist())
-        curve = curve_through(patankar, y, points, amounts, dt * r0, linear.regular)
+        refine = functools.partial(refined, patankar, linear, rodas.GAMMA * dt, start)
+        curve = curve_through(patankar, y, points, amounts, dt * r0, linear.regular, refine)
         outgrown = _outgrown(patankar, linear.factors.pivots, start, k[0], points[-1])
         error = jnp.where(outgrown, jnp.inf, k[-1])
         if graph.has_tally(y):
             error = jnp.concatenate([error, moved(rodas.ERROR_AMOUNT)])
-        return Prediction(curve, error)
+        return Prediction(curve, error, dt * r0)
 
 
 def _stages(

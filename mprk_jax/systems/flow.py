@@ -47,11 +47,13 @@ class Equations(eqx.Module):
     signed: bool = eqx.field(static=True)
     has_fluxes: bool = eqx.field(static=True)
     """Whether its rates are fluxes or reactions, and not only the slopes."""
+    adaptive: bool = eqx.field(static=True, default=False)
 
     def flow(self, y: State, clock: Clock | None = None, depth: Scalar | None = None) -> "Flow":
         """Prepare a step from `y`."""
         floor = floor_for(self.graph.species(y), depth)
-        return Flow(self.law, Patankar(floor, self.graph, self.signed), clock)
+        patankar = Patankar(floor, self.graph, self.signed, adaptive=self.adaptive)
+        return Flow(self.law, patankar, clock)
 
 
 class Flow(eqx.Module):

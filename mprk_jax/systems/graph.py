@@ -31,6 +31,9 @@ class AbstractFluxGraph(abc.ABC):
     """Whether no flux reaches the outside, so that the total is constant."""
     free: Bool[np.ndarray, " n"] | None = None
     """The variables that may be negative, if there are any."""
+    draws: frozenset[tuple[int, int]] = frozenset()
+    """The `(species, rate)` of each product after a minus, which KPP allows. The reaction uses it
+    up while there is any, and goes on without it."""
 
     @property
     @abc.abstractmethod
@@ -46,6 +49,20 @@ class AbstractFluxGraph(abc.ABC):
         """The stoichiometry without its signs."""
         entries = self.stoichiometry.matrix.tocoo()
         return Table(entries.row, entries.col, abs(entries.data), entries.shape)
+
+    @functools.cached_property
+    def limiting(self) -> Table:
+        """The entries of the stoichiometry whose species stops its rate when it runs out.
+
+        A negative one limits the rate forwards, and a positive one backwards. Free variables and
+        `draws` are left out.
+        """
+        entries = self.stoichiometry.matrix.tocoo()
+        rows, columns = entries.row.astype(int), entries.col
+        kept = ~np.isin(rows * self.rates + columns, [i * self.rates + e for i, e in self.draws])
+        if self.free is not None:
+            kept &= ~self.free[rows]
+        return Table(rows[kept], columns[kept], entries.data[kept], entries.shape)
 
     @abc.abstractmethod
     def to_fluxes(self, amounts: Rates) -> Fluxes:

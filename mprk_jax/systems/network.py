@@ -12,8 +12,6 @@ from jaxtyping import Array, Float
 from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import Free, PyTree, Scalar, Species
-from mprk_jax.linalg.nullspace import left_nullspace
-from mprk_jax.linalg.table import Table
 from mprk_jax.systems.base import (
     AbstractSystem,
     Labels,
@@ -21,13 +19,10 @@ from mprk_jax.systems.base import (
     call,
     check_functions,
 )
-from mprk_jax.systems.graph import SparseGraph
 from mprk_jax.systems.laws import AbstractRateLaw, MassAction, Orders
 from mprk_jax.systems.names import as_free, as_names
 from mprk_jax.systems.parser import Reactions, Side, parse
-
-Changes = tuple[tuple[tuple[int, Fraction], ...], ...]
-"""For each reaction, the `(species, net coefficient)` of what it changes."""
+from mprk_jax.systems.reactions import Change, Draws, ReactionGraph, shares
 
 
 class InvariantWarning(UserWarning):
@@ -54,7 +49,8 @@ class ReactionNetwork(AbstractSystem):
     species: tuple[str, ...] = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
     free: tuple[int, ...] = eqx.field(static=True)
-    _changes: Changes = eqx.field(static=True, repr=False)
+    _changes: tuple[Change, ...] = eqx.field(static=True, repr=False)
+    _draws: Draws = eqx.field(static=True, repr=False)
     _orders: Orders = eqx.field(static=True, repr=False)
     _warned: Unkeyed = eqx.field(static=True, repr=False)
 
@@ -87,6 +83,12 @@ class ReactionNetwork(AbstractSystem):
             )
             for left, right in parsed
         )
+        self._draws = frozenset(
+            (index[name], e)
+            for e, (left, right) in enumerate(parsed)
+            for name, coefficient in right.items()
+            if coefficient < 0 and name not in left
+        )
         if not any(self._changes):
             raise ValueError("None of the `reactions` changes any species.")
 
@@ -98,7 +100,7 @@ class ReactionNetwork(AbstractSystem):
     @property
     def invariants(self) -> Float[np.ndarray, "count species"]:
         """A basis of the weights `w` for which `w @ y` is constant."""
-        return _invariants(self._changes, len(self.species)).copy()
+        return self.graph(len(self.species)).invariants.copy()
 
     def invariant_warning(self, scheme: object) -> InvariantWarning | None:
         """A warning, the first time, if the classical `scheme` would not keep the invariants."""
@@ -117,15 +119,15 @@ class ReactionNetwork(AbstractSystem):
         graph = self.graph(len(self.species))
         weights = np.pad(self.invariants, ((0, 0), (0, 1)))
         for changes in filter(None, self._changes):
-            parts = _shares(changes, graph.size)
+            parts = shares(changes, graph.size)
             for donor in {part[0] for part in parts}:
                 gains = (s * (weights[:, r] - weights[:, d]) for d, r, s in parts if d == donor)
                 if not np.allclose(sum(gains), 0):
                     return False
         return True
 
-    def graph(self, size: int) -> SparseGraph:
-        return _graph(self._changes, size, self.free)
+    def graph(self, size: int) -> ReactionGraph:
+        return _graph(self._changes, size, self.free, self._draws)
 
     def law(self, y: Species, args: PyTree, time: Scalar | None) -> AbstractRateLaw:
         if self.rates is not None or not self._orders.whole:
@@ -163,33 +165,4 @@ def _factors(reactants: Side, index: dict[str, int]) -> tuple[tuple[int, float],
     return tuple(factors)
 
 
-def _shares(
-    changes: tuple[tuple[int, Fraction], ...], outside: int
-) -> list[tuple[int, int, float]]:
-    """A reaction as `(donor, receiver, share)`, from each reactant to each product.
-
-    What does not balance comes from the outside, or goes there.
-    """
-    used = {i: -change for i, change in changes if change < 0}
-    made = {i: change for i, change in changes if change > 0}
-    surplus = sum(made.values(), Fraction(0)) - sum(used.values())
-    if surplus:
-        (used if surplus > 0 else made)[outside] = abs(surplus)
-    total = sum(used.values())
-    return [(i, j, float(a * b / total)) for i, a in used.items() for j, b in made.items()]
-
-
-@functools.lru_cache(maxsize=32)
-def _graph(changes: Changes, size: int, free: tuple[int, ...]) -> SparseGraph:
-    shape = size, len(changes)
-    entries = [(i, e, float(c)) for e, row in enumerate(changes) for i, c in row]
-    rows, columns, values = map(np.array, zip(*entries, strict=True))
-    parts = [(e, *part) for e, row in enumerate(changes) for part in _shares(row, size)]
-    owners, donors, receivers, shares = map(np.array, zip(*parts, strict=True))
-    net = Table(rows, columns, values, shape)
-    return SparseGraph(net, owners, donors, receivers, shares, free)
-
-
-@functools.lru_cache(maxsize=32)
-def _invariants(changes: Changes, size: int) -> Float[np.ndarray, "count species"]:
-    return left_nullspace([dict(row) for row in changes], size)
+_graph = functools.lru_cache(maxsize=32)(ReactionGraph)

@@ -13,6 +13,8 @@ from mprk_jax.core.arrays import by_precision, divide, snap
 from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.graph import AbstractFluxGraph
+from mprk_jax.systems.limiter import limit, limited
+from mprk_jax.systems.reactions import ReactionGraph
 
 Amounts = Rates | Sequence[Rates]
 """Amounts for each rate. The terms of a sequence are reversed one by one if negative."""
@@ -61,12 +63,29 @@ class Patankar(eqx.Module):
     floor: Scalar
     graph: AbstractFluxGraph = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
+    adaptive: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether a step with a large error is rejected, so that its correction need not be good."""
 
     def __call__(self, y: State, amounts: Amounts, s: State, *, signed: bool = False) -> State:
         return _solve(self, y, amounts, s, signed)
 
     def correct(self, y: State, amounts: Rates, prediction: State) -> State:
-        """A non-negative state in place of the `prediction`, which is `y` moved by `amounts`."""
+        """A non-negative state in place of the `prediction`, which is `y` moved by `amounts`.
+
+        The solve would tear apart a reaction that is no transfer, so a network that has one is
+        limited instead. That can fail, and its result must be checked.
+        """
+        start, end = self.graph.species(y), self.graph.species(prediction)
+        if (graph := limited(self.graph)) is not None:
+            found = _limit(graph, not self.adaptive, start, amounts, end, self.floor, self.trace)
+            return graph.moved_to(y, *found)
+        if isinstance(self.graph, ReactionGraph) and not self.adaptive:
+            # Far more may pass through an empty species than the floor can divide.
+            size, info = abs(start).max(), jnp.finfo(y.dtype)
+            turns = self.graph.gross(abs(amounts)) / jnp.where(size > 0, size, jnp.inf)
+            least = HEADROOM * info.tiny * jnp.minimum(turns, info.max * info.eps)
+            least = jax.lax.stop_gradient(least)
+            prediction = self.graph.with_species(prediction, jnp.where(end < least, least, end))
         return self(y, amounts, prediction, signed=True)
 
     @property
@@ -118,6 +137,9 @@ class Patankar(eqx.Module):
         if power != 1:
             ratio = jnp.sqrt(ratio) if power == 0.5 else jnp.exp(power * jnp.log(ratio))
         return self.graph.with_species(b, jnp.minimum(new * ratio, ceiling))
+
+
+_limit = compiled(limit)
 
 
 @compiled

@@ -187,7 +187,7 @@ def _ends(graph: AbstractFluxGraph) -> tuple[np.ndarray, ...]:
         table[np.arange(matrix.nnz) - matrix.indptr[rates], rates] = matrix.indices
         return table
 
-    changes = graph.stoichiometry.matrix
+    changes = graph.limiting.matrix
     return padded((changes < 0).tocsc()), padded((changes > 0).tocsc())
 
 

@@ -253,3 +253,15 @@ def test_the_parser_raises_nothing_but_value_errors(tmp_path_factory, edits):
     with contextlib.suppress(ValueError):
         air = load(tmp_path_factory.getbasetemp(), text)
         assert air.system.stoichiometry.shape[0] == len(air.species) > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.25}], ids=["adaptive", "fixed"])
+def test_a_product_after_a_minus_never_limits_its_reaction(tmp_path, options):
+    text = """#DEFVAR A = IGNORE; B = IGNORE; P = IGNORE;
+    #EQUATIONS A = B - 0.5 P : 1; #INITVALUES A = 1; P = 0.2;"""
+    ts = np.array([0, 0.3, 0.6, 2])
+    with pytest.warns(mj.OverdrawnWarning, match="P"):
+        run = load(tmp_path, text).simulate(ts, **options)
+    assert_allclose(run["B"], 1 - np.exp(-ts), atol=1e-5)
+    assert_allclose(run["A"] + run["B"], 1, rtol=1e-14)
+    assert_allclose(run["P"], np.maximum(0.2 - run["B"] / 2, 0), atol=1e-14)
