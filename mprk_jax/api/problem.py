@@ -66,7 +66,9 @@ def _has_subnormal(tree: PyTree) -> Flag:
 def _check_range(y0: Array, args: PyTree) -> None:
     if y0.dtype != jnp.float32 or not is_concrete(y0) or np.abs(y0).max() <= LARGE:
         return
-    for x in (np.abs(x) for x in jax.tree.leaves(args) if isinstance(x, float | np.ndarray)):
+    for x in (
+        np.abs(np.ravel(x)) for x in jax.tree.leaves(args) if isinstance(x, float | np.ndarray)
+    ):
         if x.dtype.kind == "f" and np.any(lost := (x > 0) & (x < np.finfo("f4").tiny)):
             raise ValueError(f"`args` holds {x[lost][0]:g}, which is 0 in float32. {ENABLE_X64}")
 

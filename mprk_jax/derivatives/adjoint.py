@@ -153,7 +153,7 @@ class Adjoint:
             stepper, start = self._stepper(values), replaced(point, mask, floats)
             step = stepper.step(start, decisions.aim)
             end = stepper.arrive(start, step, decisions.arrival)[0]
-            step = step._replace(y=None, error=None, memory=None)
+            step = step._replace(y=step.y[:0], error=None, memory=None)
             return (floats_of(end)[1], floats_of(step)[1]), step
 
         _, pull, step = jax.vjp(advance, floats, values, has_aux=True)

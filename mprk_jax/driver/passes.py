@@ -145,30 +145,24 @@ def _one_pass(
     stepper: Stepper, settings: Settings, is_pilot: Flag, more_steps: Integer
 ) -> tuple[Pass, PyTree, State]:
     """Also return the observer's notes, and the peak and the end of each entry."""
-    loop, ivp = settings.loop(stepper), stepper.ivp
+    ivp, floors = stepper.ivp, settings.floors
+    assert isinstance(ivp.controller, Adaptive)
+    if floors is not None:  # A finer pass takes more steps before it is slow.
+        finer = jnp.maximum(ivp.controller.tolerances.rtol / settings.rtol, 1)
+        floors = floors._replace(patience=floors.patience * finer ** (1 / ivp.scheme.order))
+    loop = settings._replace(floors=floors).loop(stepper)
     assert isinstance(loop.controller, Adaptive)
-    observer, tolerances = (
-        Stiffness() if settings.floors is None else Pilot(is_pilot),
-        loop.controller.tolerances,
-    )
-    if settings.floors is not None:  # A finer pass takes more steps before it is slow.
-        finer = jnp.maximum(ivp.controller.tolerances.rtol / settings.rtol, 1)  # type: ignore[attr-defined]
-        floors = settings.floors._replace(
-            patience=settings.floors.patience * finer ** (1 / ivp.scheme.order)
-        )
-        loop = settings._replace(floors=floors).loop(stepper)
+    observer = Stiffness() if floors is None else Pilot(is_pilot)
     answer, report, last = march(loop._replace(observer=observer, more_steps=more_steps))
-    record, tolerances = last.memory.record, loop.controller.tolerances  # type: ignore[attr-defined]
+
+    record, tolerances = last.memory.record, loop.controller.tolerances
     peak = ivp.species(record.peak)
-    late = ivp.species(tolerances.floors(ivp, record, peak.max()))
-    late = jnp.maximum(late, loop.stepper.ivp.least(peak) / settings.rtol)
-    early = (
-        late
-        if settings.floors is None
-        else jnp.minimum(
-            ivp.species(settings.floors.early), tolerances.rough_floors(ivp, peak.max())
-        )
+    early = late = jnp.maximum(
+        ivp.species(tolerances.floors(ivp, record, peak.max())),
+        loop.stepper.ivp.least(peak) / settings.rtol,
     )
+    if floors is not None:
+        early = jnp.minimum(ivp.species(floors.early), tolerances.rough_floors(ivp, peak.max()))
     risen = late if record.risen is None else ivp.species(record.risen)
     done = Pass(
         answer, report, settings.rtol, peak, (jnp.maximum(early, late), late, risen), last.sizes
@@ -185,7 +179,9 @@ def _with_floors(
     steps = (done.report.accepted + done.report.rejected).astype(rtol.dtype)
     expected = steps * (done.rtol / rtol) ** (1 / ivp.scheme.order)
     patience = jnp.minimum(*(least + times * expected for least, times in PATIENCE))
-    floors = Floors(*survey.floors(*ends, jnp.asarray(signed)), done.peak.max(), patience)
+    floors = Floors(
+        *survey.floors(ends[0], ends[1], jnp.asarray(signed)), done.peak.max(), patience
+    )
 
     is_lost, failed = survey.is_lost[: len(ivp.y0)], ~done.report.outcome.success
     is_blurred = survey.rounding[: len(ivp.y0)] > allowed(rtol)

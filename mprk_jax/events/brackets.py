@@ -85,8 +85,8 @@ def first_bracket(
 
 def _may_hide(rows: Float[Array, "nodes conditions"], bands: Values) -> Flag:
     """Whether a condition may pass zero more often than its samples show."""
-    *inner, leading = jnp.unstack(_WEIGHTS.astype(rows.dtype) @ (rows - rows[:1]))
-    inner, doubt = rows[:1] + jnp.stack(inner), DOUBT * abs(leading)
+    *points, leading = jnp.unstack(_WEIGHTS.astype(rows.dtype) @ (rows - rows[:1]))
+    inner, doubt = rows[:1] + jnp.stack(points), DOUBT * abs(leading)
     ends = rows[0], rows[-1]
     lowest = jnp.minimum(jnp.minimum(*ends), inner.min(axis=0) - doubt)
     highest = jnp.maximum(jnp.maximum(*ends), inner.max(axis=0) + doubt)

@@ -66,13 +66,15 @@ class Conditions:
 
     def start(self, at: Moment) -> Watched:
         count, zero = len(self.timed), jnp.zeros_like(at.t)
-        turns = (jnp.zeros(count, bool), jnp.full(count, zero)) if self.take_turns else (None, None)
-        log = None
+        waiting = near = log = None
+        if self.take_turns:
+            waiting, near = jnp.zeros(count, bool), jnp.full(count, zero)
         if self.events:
             times = jnp.full((self.events, LOGGED), jnp.nan, zero.dtype)
             streak = Streak.start(zero, self._firing + self.events)
             log = Log(jnp.zeros(self.events, jnp.int32), times, streak)
-        return Watched(tuple(x.start(at) for x in self.watches), *turns, log, jnp.int32(0), zero)
+        memories = tuple(x.start(at) for x in self.watches)
+        return Watched(memories, waiting, near, log, jnp.int32(0), zero)
 
     def _each(self, watched: Watched) -> list[tuple[AbstractWatch[PyTree], PyTree]]:
         return list(zip(self.watches, watched.memories, strict=True))
@@ -115,7 +117,7 @@ class Conditions:
         found, now = crossing.hit.any(), jax.lax.stop_gradient(at.t - at.origin)
         hits, last = watched.hits + found.astype(jnp.int32), jnp.where(found, now, watched.last)
         watched = watched._replace(memories=memories, hits=hits, last=last)
-        if watched.waiting is not None:
+        if watched.waiting is not None and watched.near is not None:
             near = 2 * abs(crossing.values) + by_precision(dt, *ON_ROOT) * crossing.size
             waiting = (watched.waiting | crossing.hit) & ~hit
             watched = watched._replace(waiting=waiting, near=jnp.where(found, near, watched.near))

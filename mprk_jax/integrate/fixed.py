@@ -18,7 +18,7 @@ INSTANT = 0.01
 
 
 class Memory(NamedTuple):
-    index: Integer
+    row: Integer
     """Of the next time on the grid."""
     part: Scalar
     """The longest step, while one that would not keep the invariants is taken in parts."""
@@ -41,7 +41,7 @@ class AbstractGrid(AbstractController[Memory]):
         return 2 * jnp.finfo(t.dtype).eps * (2 * abs(ivp.origin) + abs(t))
 
     def aim(self, ivp: IVP, point: Point, memory: Memory) -> tuple[Integer, Scalar]:
-        return memory.index, jax.lax.stop_gradient(point.t + memory.part)
+        return memory.row, jax.lax.stop_gradient(point.t + memory.part)
 
     def end_time(self, ivp: IVP, point: Point, aim: tuple[Integer, Scalar]) -> Scalar:
         time, stop = self.time(ivp, aim[0]), ivp.window(point)[1]
@@ -61,9 +61,9 @@ class AbstractGrid(AbstractController[Memory]):
         return Verdict(accept, memory, Status.SUCCESS.where(finite, Status.NOT_FINITE))
 
     def arrive(self, ivp: IVP, point: Point, end: Point, memory: Memory) -> Memory:
-        is_there = self.time(ivp, memory.index) <= end.t + self.slack(ivp, end.t)
+        is_there = self.time(ivp, memory.row) <= end.t + self.slack(ivp, end.t)
         part = jnp.where(is_there, jnp.inf, memory.part)
-        return Memory(memory.index + is_there.astype(jnp.int32), part)
+        return Memory(memory.row + is_there.astype(jnp.int32), part)
 
 
 class Uniform(AbstractGrid):

@@ -13,7 +13,7 @@ from mprk_jax.core.types import Integer, PyTree, Scalar, Species, Times
 from mprk_jax.integrate.history import History
 from mprk_jax.integrate.ivp import IVP, Point, Regime
 from mprk_jax.integrate.loop import Loop, Progress
-from mprk_jax.integrate.stepper import Carried, Stepper
+from mprk_jax.integrate.stepper import Carried, Step, Stepper
 
 Outputs = Float[Array, "outputs entries"]
 Carry = tuple[Progress, History | None]
@@ -64,8 +64,8 @@ def march(loop: Loop) -> tuple[Carried, Report, Progress]:
         return progress, history
 
     def reach(carry: Carry, index: Integer) -> tuple[Carry, PyTree]:
-        def output(stepper: Stepper, *at: PyTree) -> Array:
-            return stepper.output(*at, pick(stepper.ivp.ts, index))
+        def output(stepper: Stepper, point: Point, step: Step) -> Array:
+            return stepper.output(point, step, pick(stepper.ivp.ts, index))
 
         t = pick(ivp.ts, index)
         now = jax.lax.while_loop(lambda x: loop.is_running(x[0], t), turn, carry)

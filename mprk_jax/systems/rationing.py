@@ -129,12 +129,11 @@ def _raised(shares: Species, more: Species | None) -> Species:
 
 def _by_donor(graph: AbstractFluxGraph, empty: Empty, rates: Rates) -> Ration:
     """A rate takes the least share among its donors."""
-    forwards, backwards = _ends(graph)
 
     def cut(shares: Species) -> Rates:
         padded = jnp.append(shares, 1)
-        least = (take(padded, x.ravel()).reshape(x.shape).min(0) for x in (forwards, backwards))
-        return rates * jnp.where(rates >= 0, *least)
+        ahead, back = (take(padded, x.ravel()).reshape(x.shape).min(0) for x in _ends(graph))
+        return rates * jnp.where(rates >= 0, ahead, back)
 
     def gained(rates: Rates) -> Species:
         return (graph.gross(abs(rates)) + graph.net(rates)) / 2
@@ -150,7 +149,7 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
     colours, (slopes, species) = colours_of(structure), pattern_of(structure)
     owners = np.full((colours.max() + 1, size), size)
     owners[colours[species], slopes] = species
-    of_time = law.holding(law.modes, [On.STATE not in x.on for x in law.reading.switches])
+    of_time = law.holding(law.modes, [jnp.array(On.STATE not in x.on) for x in law.reading.switches])
     at_trace, held = of_time.read(t, y), law.read(t, y)
 
     def with_open(is_open: Empty) -> Species:

@@ -134,7 +134,8 @@ class Reading:
         self, env: dict[int, Any], holds: Sequence[Hold | None], wanted: Wanted, whole: bool = False
     ) -> tuple[list[Array], list[Any]]:
         """The results if they are `wanted` or it is to run `whole`, and what else is wanted."""
-        program, notes, left, is_result = self.program, [], list(holds), wanted.endswith("results")
+        program, left, is_result = self.program, list(holds), wanted.endswith("results")
+        notes: list[Any] = []
         slots = list(program.outputs) if whole or is_result else []
         roles = {} if is_result else self._roles
         noted = [i for i, role in roles.items() if role != "pace" or wanted == "paces"]
@@ -275,7 +276,7 @@ class Held(eqx.Module):
 
     def _run(self, wanted: Wanted, arguments: Sequence[Array]) -> tuple[list[Array], list[Any]]:
         count = len(self.reading.switches)
-        kept = self.kept or [None] * count
+        kept: Sequence[Array | None] = self.kept or [None] * count
         holds = [None] * count if self.modes is None else list(zip(self.modes, kept, strict=True))
         return self.reading.run(self.function.environment(arguments), holds, wanted)
 
