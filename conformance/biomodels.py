@@ -112,13 +112,15 @@ def judge(case):
     want, began = np.array(list(entry["values"].values()), float).T, time.perf_counter()
     ts, verdict, why = np.linspace(0, entry["end"], len(want)), "refused", ""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore", record=True) as said:
+            warnings.simplefilter("always", mj.AccuracyWarning)
             model, verdict = sbml.load(text), "failed"
             got = np.asarray(model.simulate(ts).table(entry["values"]))
         off = ~(abs(got - want) <= TOLERANCE * abs(want).max(axis=0))
         verdict, seconds = "wrong" if off.any() else "right", time.perf_counter() - began
         if off.any() and _is_matched_without_meetings(text, ts, list(entry["values"]), want):
             return [MISSED, "the reference is that of the model without its `==` triggers", seconds]
+        why = "".join(f"it warns: {x.message}" for x in said[:1])
         for row, column in np.argwhere(off)[:1]:
             values = f"{got[row, column]:.6g}, not {want[row, column]:.6g}"
             why = f"{list(entry['values'])[column]} at {ts[row]:g} is {values}"

@@ -149,7 +149,9 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
     colours, (slopes, species) = colours_of(structure), pattern_of(structure)
     owners = np.full((colours.max() + 1, size), size)
     owners[colours[species], slopes] = species
-    of_time = law.holding(law.modes, [jnp.array(On.STATE not in x.on) for x in law.reading.switches])
+    of_time = law.holding(
+        law.modes, [jnp.array(On.STATE not in x.on) for x in law.reading.switches]
+    )
     at_trace, held = of_time.read(t, y), law.read(t, y)
 
     def with_open(is_open: Empty) -> Species:

@@ -127,8 +127,8 @@ def test_a_periodic_rest_with_an_event():
     halve = mj.Event(lambda t, y, _: t - 0.5, lambda t, y, _: y / 2)
     rest = mj.steady_state(TANK, [0.0], 1.0, period=1, doses=([0], [[1]]), events=[halve])
     assert_allclose(rest.y, 1 / (2 * np.e - 1), rtol=1e-6)
-    with pytest.raises(ValueError, match="in \\[0, period\\)"):
-        mj.steady_state(TANK, [0.0], 1.0, period=1, doses=([1], [[1]]))
+    lagged = mj.steady_state(TANK, [0.0], 1.0, period=1, doses=([2], [[1]]), events=[halve])
+    assert_allclose(lagged.y, rest.y, rtol=1e-9)
 
 
 def test_a_state_may_be_any_tree():

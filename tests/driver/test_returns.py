@@ -43,19 +43,22 @@ FILL, FALL, RISE, PLUNGE = (1e-3, 0), (0, -400), (0, 400), (0, -1e6)
 SEEDED = (1e-53, 120)
 
 LOST = {
-    "there from the start": (1e-3, [(0, 0), FALL, RISE]),
-    "filled from nothing": (0, [FILL, FALL, RISE]),
-    "from just too low": (0, [FILL, (0, -140), (0, 140)]),
-    "from a source that is too weak": (0, [(1e-63, 140)]),
-    "before a true return": (1e-3, [FALL, RISE, FALL, SEEDED]),
-    "between true returns": (0, [SEEDED, FALL, RISE, FALL, SEEDED]),
-    "after many true returns": (0, [SEEDED, FALL] * 10 + [RISE]),
-    "before it stays away": (1e-3, [FALL, RISE, PLUNGE, (0, 140)]),
-    "after it stayed away": (1e-3, [PLUNGE, (0, 140), FILL, FALL, RISE]),
+    "there from the start": (1e-3, [(0, 0), FALL, FALL, RISE, RISE]),
+    "filled from nothing": (0, [FILL, FALL, FALL, RISE, RISE]),
+    "from just too low": (0, [FILL, (0, -640), (0, 640)]),
+    "before a true return": (1e-3, [FALL, FALL, RISE, RISE, FALL, SEEDED]),
+    "after many true returns": (0, [SEEDED, FALL] * 9 + [FALL, RISE, RISE]),
     "slowly at first": (1e-3, [(0, -1e5), (0, 100), (0, 1e5 - 100)]),
 }
 
 FOLLOWED = {
+    "from 1e-177": (1e-3, [(0, 0), FALL, RISE]),
+    "from 1e-249": (1e-3, [(0, -566), (0, 566)]),
+    "filled from nothing": (0, [FILL, FALL, RISE]),
+    "from a weak source": (0, [(1e-63, 140)]),
+    "between seeded returns": (0, [SEEDED, FALL, RISE, FALL, SEEDED]),
+    "before it stays away": (1e-3, [FALL, RISE, PLUNGE, (0, 140)]),
+    "after it stayed away": (1e-3, [PLUNGE, (0, 140), FILL, FALL, RISE]),
     "seeded": (0, [SEEDED]),
     "seeded, and later filled": (0, [SEEDED, FALL, FILL]),
     "seeded many times": (0, [SEEDED, FALL] * 11),
@@ -78,9 +81,18 @@ def test_any_other_is_right(name):
     np.testing.assert_allclose(solution["X"], exact, rtol=1e-3, atol=1e-6 * exact.max())
 
 
-@pytest.mark.parametrize("decades", range(58, 68))
+@pytest.mark.parametrize("decades", [58, 62, 66, 150, 245, 255, 265, 275, 290])
 def test_a_source_at_the_limit_is_right_or_a_status(decades):
     legs = [(10.0**-decades, decades * np.log(10) / 20)] * 20
     solution = _solve(0.0, _padded(legs))
     if solution.status != mj.Status.UNDERFLOW:
         assert solution["X"][-1] == pytest.approx(_exact(0, legs)[-1], rel=1e-3)
+
+
+@pytest.mark.sample(every=4)
+@pytest.mark.parametrize("scheme", [mj.MPRK43I(), mj.MPRK22(), mj.MPRosenbrock(), mj.MPExplicit()])
+def test_no_scheme_steps_over_a_return(scheme):
+    system = mj.ODE(lambda t, y, k: jnp.array([jnp.where(t < 1, -k, k) * y[0], 0]))
+    for rate in (1e3, 1e5, 1e7):
+        solution = mj.solve(system, scheme, [1e-3, 1], [0, 2], rate, throw=False)
+        assert not solution.success, rate

@@ -1,0 +1,67 @@
+"""Rates that do not vanish with their donors. Every value is a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mprk_jax as mj
+
+
+def _pump(t, y, k):
+    return jnp.where(y[:1] > 0, k, 0.0)
+
+
+PUMPS = {
+    "fluxes": mj.SparsePDS(_pump, [0], [1]),
+    "slopes": mj.ODE(lambda t, y, k: _pump(t, y, k) * np.array([-1, 1])),
+    "reactions": mj.ReactionNetwork("A -> B", rates=_pump),
+}
+SCHEMES = mj.Auto(), mj.MPRK43I(), mj.MPRosenbrock(), mj.MPExplicit(), mj.MPRK22()
+
+
+@pytest.mark.sample(every=7)
+@pytest.mark.parametrize("scheme", SCHEMES, ids=lambda x: type(x).__name__)
+@pytest.mark.parametrize("kind", PUMPS)
+def test_a_pump_runs_dry(kind, scheme):
+    run = mj.solve(PUMPS[kind], scheme, [6.0, 0], [0, 1, 2.9, 3.1, 50], 2.0)
+    assert_allclose(run.ys[:, 1], [0, 2, 5.8, 6, 6], rtol=1e-4)
+    assert run.ys.min() >= 0 and not run.overdrawn.any()
+
+
+def test_an_inflow_holds_a_donor_at_zero_until_it_covers_the_demand():
+    """The inflow is t. The donor is empty from t = 1 to 3, and then gains (t - 3)^2 / 2."""
+    system = mj.SparsePDS(_pump, [0], [1], source=lambda t, y, k: jnp.array([t, 0]))
+    run = mj.solve(system, mj.Auto(), [2.5, 0], [0, 2, 5], 3.0)
+    assert_allclose(run.ys[1:], [[0, 4.5], [2, 13]], rtol=1e-5, atol=1e-9)
+
+
+def test_a_rate_that_grows_as_its_donor_runs_out():
+    system = mj.SparsePDS(lambda t, y: jnp.where(y[:1] > 0, y[:1] ** -0.5, 0), [0], [1])
+    run = mj.solve(system, mj.Auto(), [1.0, 0], [0, 0.5, 2])
+    assert_allclose(run.ys[1:, 1], [1 - 0.25 ** (2 / 3), 1], rtol=1e-5)
+
+
+@pytest.mark.sample(every=3)
+@pytest.mark.parametrize("derivative", ["gradient", "adjoint", "hessian"])
+def test_derivatives_follow_the_moment(derivative):
+    """What is pumped until t = 1 / k decays, which leaves k (exp(1 / k) - 1) exp(-2)."""
+    sink = {"sink": lambda t, y, k: y * np.array([0, 1])}
+    system = mj.SparsePDS(lambda t, y, k: _pump(t, y, k[0]), [0], [1], **sink)
+
+    def left(k):
+        rates = jnp.full(40 if derivative == "adjoint" else 1, k)
+        return mj.solve(system, mj.Auto(), [1.0, 0], [0, 2], rates).ys[-1, 1]
+
+    by = jax.hessian if derivative == "hessian" else jax.grad
+    assert_allclose(by(left)(2.0), by(lambda k: k * jnp.expm1(1 / k) / np.e**2)(2.0), rtol=1e-4)
+
+
+@pytest.mark.sample(every=3)
+@pytest.mark.parametrize("scheme", [mj.Auto(), mj.MPRosenbrock(), mj.MPExplicit()])
+def test_an_ode_keeps_its_invariants_in_long_steps(scheme):
+    binding = mj.ODE(lambda t, y: 40 * y[0] * y[1] * np.array([-1, -2, 1]))
+    run = mj.solve(binding, scheme, [1.0, 5, 0], np.linspace(0, 2, 41), dt=1.0)
+    assert run.ys.min() >= 0
+    assert_allclose(run.ys @ np.array([[1, 0], [0, 1], [1, 2]]), [[1, 5]] * 41, rtol=1e-12)
