@@ -62,7 +62,7 @@ def _report(verdicts):
     for name, (verdict, why, _) in verdicts.items():
         if verdict == "refused":
             causes[re.sub(r"^\S+: |: .*|'[^']*'|\d+", "", why)].append(name)
-        elif verdict != "right":
+        elif verdict != "right" or why:
             print(f"{name} {verdict}: {why}")
     for cause, names in sorted(causes.items(), key=lambda x: -len(x[1])):
         print(f"{len(names)} refused: {cause} ({', '.join(names)})")

@@ -14,6 +14,7 @@ from mprk_jax.core.arrays import if_needed, snap
 from mprk_jax.core.types import Species, State
 from mprk_jax.integrate.control import Attempt
 from mprk_jax.integrate.ivp import IVP, Point
+from mprk_jax.schemes.dense import AbstractCurve
 from mprk_jax.systems.flow import ROUNDING
 from mprk_jax.systems.rationing import Rationed
 
@@ -63,9 +64,9 @@ def after(ivp: IVP, point: Point, end: Point, run_out: Callable[[Point, Point], 
     return end._replace(y=state, empty=empty, overdrawn=end.overdrawn | overdrawn)
 
 
-def with_refills(ivp: IVP, attempt: Attempt) -> Attempt:
-    """A donor that fills again within a step ends its rationing there, unseen by the scheme's
-    estimate. And what passes through one leaves it the rounding of that."""
+def with_refills(ivp: IVP, attempt: Attempt, curve: AbstractCurve) -> Attempt:
+    """The scheme's estimate does not see a donor fill again within a step, whether it was empty at
+    the start or runs out on the `curve`. And what passes through one leaves it some rounding."""
     empty, error = attempt.point.empty, attempt.error
     if empty is None or error is None:
         return attempt
@@ -80,5 +81,7 @@ def with_refills(ivp: IVP, attempt: Attempt) -> Attempt:
         return jnp.where(empty, larger, graph.species(error)), jnp.where(empty, noise, 0)
 
     own = graph.species(error)
+    if (shortfall := curve.shortfall()) is not None:
+        own = jnp.maximum(abs(own), jnp.where(empty, 0, shortfall))
     own, noise = if_needed(empty.any(), at_end, (own, jnp.zeros_like(own)))
     return attempt._replace(error=graph.with_species(error, own), noise=noise)

@@ -98,9 +98,8 @@ class Loop(NamedTuple):
         carried_step = stepper.apply(lambda x, point: x.step(point, aim), old.point)
         step = stepper.value(carried_step)
 
-        attempt = with_refills(
-            ivp, Attempt(point, step.end, step.y, step.error, _is_whole(ivp, step))
-        )
+        attempt = Attempt(point, step.end, step.y, step.error, _is_whole(ivp, step))
+        attempt = with_refills(ivp, attempt, step.curve)
         ratio, notes, sizes, lowest = jnp.zeros_like(point.t), old.notes, old.sizes, None
         if (scale := controller.error_scale(ivp, attempt, old.memory)) is not None:
             ratio, sizes = stepper.error_ratio(old.point, carried_step, scale, sizes)
@@ -143,7 +142,10 @@ def _is_whole(ivp: IVP, step: Step) -> Flag | None:
     shortfall = None if ivp.equations.has_fluxes else step.curve.shortfall()
     if shortfall is None:
         return None
-    return shortfall <= ROUNDING * jnp.finfo(shortfall.dtype).eps * abs(ivp.species(step.y)).max()
+    return (
+        shortfall.max()
+        <= ROUNDING * jnp.finfo(shortfall.dtype).eps * abs(ivp.species(step.y)).max()
+    )
 
 
 def _root(ivp: IVP, point: Point, step: Step, wanted: Flag) -> tuple[Scalar, Crossing] | None:

@@ -79,10 +79,10 @@ class Corrected(AbstractCurve):
 
         return if_needed(~self.safe, mend, self._state(state, amounts))
 
-    def shortfall(self) -> Scalar:
+    def shortfall(self) -> Species:
         lowest = functools.reduce(jnp.minimum, self.points)
         lowest = self.patankar.graph.except_free(lowest, jnp.zeros_like(lowest))
-        return jnp.where(self.trusted, -lowest.min(), jnp.inf)
+        return jnp.where(self.trusted, -lowest, jnp.inf)
 
     def settle(self, predicted: Species, amounts: Callable[[], Rates]) -> State:
         """The prediction if it is sound, or else the solve with it as denominator."""

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 
 from mprk_jax.core.arrays import snap, weighted_sum
-from mprk_jax.core.types import Rates, Scalar, State
+from mprk_jax.core.types import Rates, Scalar, Species, State
 from mprk_jax.systems.patankar import Amounts, Patankar
 
 Weights = Callable[[Scalar], Sequence[Scalar | float]]
@@ -24,8 +24,8 @@ class AbstractCurve(eqx.Module):
     @abc.abstractmethod
     def __call__(self, theta: Scalar) -> State: ...
 
-    def shortfall(self) -> Scalar | None:
-        """For a curve that corrects a prediction, a bound on how far that falls below zero."""
+    def shortfall(self) -> Species | None:
+        """For a curve that corrects a prediction, a bound on how far each falls below zero."""
         return None
 
 

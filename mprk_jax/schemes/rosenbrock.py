@@ -84,7 +84,9 @@ def _outgrown(
     """Whether the step is too long for a growing mode, which it would damp.
 
     Such a mode turns a pivot negative. So may a stable loop of feedback, but it turns two.
+    Just short of that lies the pole of the method, where a species leaps far above its true growth.
     """
-    turned = (pivots < 0) & ((abs(y) > patankar.floor) | (abs(first) > patankar.trace))
-    odd = jnp.logical_xor.reduce(turned)
-    return odd | jnp.any(turned & (patankar.graph.except_free(end, abs(end)) < 0))
+    counts = (abs(y) > patankar.floor) | (abs(first) > patankar.trace)
+    turned, leaps = counts & (pivots < 0), (abs(pivots) < 0.25) & (abs(end) > 1e3 * abs(y))
+    odd, sinks = jnp.logical_xor.reduce(turned), patankar.graph.except_free(end, abs(end)) < 0
+    return odd | jnp.any((turned & sinks) | (counts & leaps))

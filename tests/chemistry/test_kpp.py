@@ -265,3 +265,11 @@ def test_a_product_after_a_minus_never_limits_its_reaction(tmp_path, options):
     assert_allclose(run["B"], 1 - np.exp(-ts), atol=1e-5)
     assert_allclose(run["A"] + run["B"], 1, rtol=1e-14)
     assert_allclose(run["P"], np.maximum(0.2 - run["B"] / 2, 0), atol=1e-14)
+
+
+def test_a_function_that_is_given_is_read_at_each_call(tmp_path):
+    text = "#DEFVAR A = IGNORE; B = IGNORE; #EQUATIONS A = B : J(1.0); #INITVALUES A = 1;"
+    scale = [1.0]
+    air = load(tmp_path, text, functions={"J": lambda x: scale[0] * x})
+    for scale[0] in (1.0, 2.0):
+        assert_allclose(air.simulate([0, 1])["A"][-1], np.exp(-scale[0]), rtol=1e-5)

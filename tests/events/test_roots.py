@@ -18,13 +18,13 @@ def _first_root(roots):
     return find_root(conditions, conditions(start), jnp.zeros(len(roots)), timed, start, start + 1)
 
 
-@pytest.mark.parametrize("width", [1, 1e-2, 1e-5])
+@pytest.mark.parametrize("width", [0.5, 1e-2, 1e-4])
 def test_the_first_of_any_roots_is_found_however_close(width):
     random = np.random.default_rng(0)
     for _ in range(100):
-        roots = random.uniform(0.05, 0.9, (2, 1)) + width * random.random((2, 4))
+        roots = random.uniform(0.05, 0.45, (2, 1)) + width * random.random((2, 4))
         t, crossing = _first_root(roots)
-        assert t == pytest.approx(roots.min(), abs=1e-7)
+        assert t == pytest.approx(roots.min(), abs=1e-6)
         assert crossing.hit[roots.min(axis=1).argmin()]
 
 

@@ -38,7 +38,7 @@ def test_an_inflow_holds_a_donor_at_zero_until_it_covers_the_demand():
 
 
 def test_a_rate_that_grows_as_its_donor_runs_out():
-    system = mj.SparsePDS(lambda t, y: jnp.where(y[:1] > 0, y[:1] ** -0.5, 0), [0], [1])
+    system = mj.SparsePDS(lambda t, y, _: jnp.where(y[:1] > 0, y[:1] ** -0.5, 0), [0], [1])
     run = mj.solve(system, mj.Auto(), [1.0, 0], [0, 0.5, 2])
     assert_allclose(run.ys[1:, 1], [1 - 0.25 ** (2 / 3), 1], rtol=1e-5)
 

@@ -103,3 +103,16 @@ def test_a_sequence_of_calls(name):
 )
 def test_longer_calls(seed, names):
     follow(seed, names, 8)
+
+
+def test_a_rule_keeps_the_table_that_it_was_traced_with():
+    def with_gain(table):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, dx: (x[0], dx[0] * jnp.sum(table * jnp.ones(2))))
+        return same
+
+    table, k = np.array([0.5, 0.5]), jnp.array(1.0)
+    first, second = with_gain(table), with_gain(table.copy())
+    mj.ensemble(first, k[None])
+    table[:] = 5
+    assert jax.grad(lambda k: mj.ensemble(second, k[None])[0])(k) == 1
