@@ -29,6 +29,9 @@ MAX_BAND = 1e-3
 FALLEN = 1e-6
 """A condition has fallen through its root once it is this part of its peak beyond it."""
 
+HASTY = 1e-4
+"""A hit within this part of the time since the last may be a bounce that is dying out."""
+
 
 class Event(eqx.Module):
     """It fires where `condition(t, y, args)` reaches or crosses zero, but not at the start.
@@ -96,6 +99,8 @@ class Memory(NamedTuple):
     """The sides from which an event that is still on its root came there."""
     returning: Flags
     """Those to which it was then sent back, so that it cannot go on without firing again."""
+    last: Values
+    """The time of its last hit."""
 
 
 class EventWatch(AbstractWatch[Memory]):
@@ -143,7 +148,7 @@ class EventWatch(AbstractWatch[Memory]):
         near = jnp.finfo(seen.dtype).tiny + jnp.zeros_like(seen)
         near += abs(self._drift(at)) if self.timed[: self.sides].any() or modes else 0
         band, due = jnp.where(abs(seen) <= near, near, 0), jnp.zeros(self.events, bool)
-        return Memory(modes, due, no[0], seen, band, near, abs(seen), no, no)
+        return Memory(modes, due, no[0], seen, band, near, abs(seen), no, no, jnp.zeros_like(seen))
 
     def values(self, memory: Memory, at: Moment, exactly: bool) -> Margins:
         sides = (
@@ -169,8 +174,9 @@ class EventWatch(AbstractWatch[Memory]):
         near = jnp.clip(2 * abs(seen), least, MAX_BAND * size) + jnp.finfo(dt.dtype).tiny
         peak = jnp.fmax(memory.peak, abs(seen))
         # Bounces that shrink fast sink into rounding, and the condition seems to fall through.
-        returning = memory.returning & ~armed & ~hit
-        lost = self._of_events(returning & (seen < -(FALLEN * peak + memory.band)))
+        now = jax.lax.stop_gradient(at.t - at.origin)
+        returning = memory.returning & (~hit | (now - memory.last <= HASTY * now))
+        lost = self._of_events(returning & ~hit & (seen < -(FALLEN * peak + memory.band)))
         band = jnp.where(armed | (abs(seen) > memory.band), 0, memory.band)
         band = jnp.where((memory.band > 0) & (abs(seen) < least) & ~hit, least, band)
         return Memory(
@@ -183,6 +189,7 @@ class EventWatch(AbstractWatch[Memory]):
             peak,
             hit | (memory.fell & ((band > 0) | ~(dt > 0))),
             returning,
+            jnp.where(hit, now, memory.last),
         ), Failure.where(Status.TOO_MANY_EVENTS, lost)
 
     def is_due(self, memory: Memory) -> Flag:
@@ -226,7 +233,8 @@ class EventWatch(AbstractWatch[Memory]):
         on_root = memory.fell & (band > 0) & ~self._of_time_alone
         returning = stays | (on_root & if_needed(on_root.any(), rebounds, on_root))
         due, fell = memory.due | self._of_events(carried), memory.fell | carried
-        return Memory(modes, due, memory.has_jumped, new, band, near, memory.peak, fell, returning)
+        memory = memory._replace(modes=modes, due=due, seen=new, band=band, near=near)
+        return memory._replace(fell=fell, returning=returning)
 
 
 def _grain(at: Moment) -> Scalar:

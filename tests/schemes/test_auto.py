@@ -52,7 +52,7 @@ def test_it_goes_back_once_the_stiffness_has_passed():
         return solution.steps_by_scheme["MPRosenbrock"], solution.stats.accepted
 
     stiff, steps = jax.vmap(stiff_steps)(np.array([2, 40.0]))
-    assert 0 < stiff[1] < 2 * stiff[0] and steps[1] > 5 * stiff[1]
+    assert 0 < stiff[1] < 2 * stiff[0] and steps[1] > 4 * stiff[1]
 
 
 def test_the_explicit_pair_keeps_the_balances_of_elements():

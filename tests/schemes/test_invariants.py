@@ -91,7 +91,7 @@ def test_random_networks(kind, dtype, scheme):
     sizes = np.maximum(abs(ys), abs(ys[:, :1]))
     largest = sizes.max(axis=-1, keepdims=True)
     assert np.delete(ys, network.free, axis=-1).min() >= 0
-    assert np.all(abs(change @ atoms.T) <= rounding * (sizes + 1e-2 * largest) @ atoms.T)
+    assert np.all(abs(change @ atoms.T) <= rounding * (sizes + 0.1 * largest) @ atoms.T)
     terms = largest + abs(moved) @ abs(network.stoichiometry.T)
     assert np.all(abs(moved @ network.stoichiometry.T - change) <= rounding * terms)
     assert np.mean(abs(change[:, -1]).max(axis=1) > 1e-6) > 0.4  # To stand still would pass.

@@ -35,7 +35,7 @@ def program_of(function, y=Y):
         "grid": (lambda y: (y.reshape(3, 4).T * y.reshape(3, 4).sum(0)[:, None]).ravel(), True),
         "gather": (lambda y: jax.nn.softplus(y[SOME]) * jnp.tile(y[:2], 2), True),
         "scatter": (lambda y: jnp.zeros(8).at[SOME].add(y[4:8] ** 2).at[1].add(y[0]), True),
-        "entries": (lambda y: jnp.array([y[0] * y[1], jnp.where(y[2] > 0, y[3], 0), 1]), True),
+        "entries": (lambda y: jnp.array([y[0] * y[1], jnp.where(y[3] > 0, y[3], 0), 1]), True),
         "product": (lambda y: (y.reshape(3, 4) @ jnp.ones((4, 2))).ravel(), True),
         "turned": (
             lambda y: jax.lax.broadcast_in_dim(y.reshape(3, 4), (4, 3), (1, 0)).ravel(),

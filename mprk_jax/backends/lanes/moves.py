@@ -106,7 +106,7 @@ def _clamped(start: Array, last: int) -> Array:
 
 
 def _is_countable(x: Array) -> bool:
-    return x.size <= np.iinfo(np.int32).max
+    return isinstance(x.size, int) and x.size <= np.iinfo(np.int32).max
 
 
 @_move("dynamic_slice", "slice_sizes")
