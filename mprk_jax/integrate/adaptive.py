@@ -167,7 +167,8 @@ class Adaptive(AbstractController[Memory]):
     def _speed(self, ivp: IVP, point: Point, sizes: Species, top: Scalar) -> Scalar:
         """The fastest change in any species, as a part of its size."""
         floors = self.tolerances.rough_floors(ivp, top) + ivp.least(point.y)
-        return jnp.max(abs(ivp.species(ivp.slope(point))) / (sizes + floors))
+        slope = ivp.species(ivp.slope(point._replace(empty=None)))
+        return jnp.max(abs(slope) / (sizes + floors))
 
     def _restart(self, ivp: IVP, point: Point, memory: Memory, before: Scalar) -> Scalar:
         """The step after a stop. A species that a dose fills again is judged by its peak."""

@@ -68,7 +68,7 @@ class Loop(NamedTuple):
         stepper, ivp, zero = self.stepper, self.stepper.ivp, jnp.int32(0)
         carried = stepper.apply(lambda x: x.start())
         point = stepper.value(carried)
-        finite = jnp.isfinite(ivp.species(ivp.slope(point))).all()
+        finite = jnp.isfinite(ivp.species(ivp.slope(point._replace(empty=None)))).all()
         status = Status.NOT_FINITE.where(~finite & (ivp.status == Status.SUCCESS), ivp.status)
         memories = (
             self.controller.start(ivp, point),

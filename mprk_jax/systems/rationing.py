@@ -33,7 +33,7 @@ from mprk_jax.systems.laws import (
 from mprk_jax.tracing.held import Held, On
 from mprk_jax.tracing.program import Program
 
-LINKS = 8
+LINKS = 10
 """An inflow is passed on along a chain of so many empty donors. A later one fills for a moment."""
 
 Empty = Bool[Array, " n"]
@@ -118,7 +118,7 @@ def _settled(covered: Callable[[Species], Species], demand: Species, empty: Empt
         return jnp.where(is_drained & ~(part >= 1), jnp.maximum(part, 0), 1), None
 
     none = (~is_drained).astype(demand.dtype)
-    return jax.lax.scan(link, none, length=min(len(empty), LINKS))[0]
+    return jax.lax.scan(link, none, length=LINKS)[0]
 
 
 def _raised(shares: Species, more: Species | None) -> Species:
