@@ -73,11 +73,14 @@ def units(ivp: IVP) -> list[Array]:
 
 
 def probe(ivp: IVP, mask: Mask) -> Seeds:
-    """One irregular direction. It stirs every mode, so steps that suit it suit a gradient."""
+    """One irregular direction. It stirs every mode, so steps that suit it suit a gradient.
+
+    Its entries do not add up to zero, lest inputs that act together cancel.
+    """
     sizes, start, tangents = chosen(mask, units(ivp)), 0, []
     for size in jax.lax.stop_gradient(sizes):
         places = start + jnp.arange(size.size, dtype=size.dtype).reshape(size.shape)
-        tangents.append((size * (2 * (GOLDEN * (places + 1) % 1) - 1))[..., None])
+        tangents.append((size * (2 * (GOLDEN * (places + 1) % 1) - 0.5))[..., None])
         start += size.size
     return Seeds(tangents, mask)
 

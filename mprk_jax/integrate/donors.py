@@ -42,7 +42,7 @@ def after(ivp: IVP, point: Point, end: Point, run_out: Callable[[Point, Point], 
         assert isinstance(law, Rationed)
         ration = law.ration(time, lifted, law.law(time, lifted))
         rates, demand = jax.lax.stop_gradient((ration.rates(None), ration.demand))
-        empty = ration.is_short & (y <= instant * demand + flow.patankar.trace)
+        empty = is_low & (y <= instant * demand + flow.patankar.trace)
         empty &= (demand * age > flow.patankar.trace) & (flow.net(rates) <= ROUNDING * eps * demand)
 
         state = run_out(end, end._replace(empty=empty))
@@ -55,7 +55,9 @@ def after(ivp: IVP, point: Point, end: Point, run_out: Callable[[Point, Point], 
         is_sound = jnp.all(graph.except_free(new, abs(new)) >= 0)
         state = snap(~is_sound, state, graph.with_species(spent, new))
 
-        drain = -flow.net(ivp.equations.law(time, jax.lax.stop_gradient(jnp.where(empty, 0, y))))
+        if (drain := ration.owed) is None:
+            zeroed = jax.lax.stop_gradient(jnp.where(empty, 0, y))
+            drain = -flow.net(ivp.equations.law(time, zeroed))
         noise = 4 * eps * y.max()
         least = jnp.where(ivp.y0 > 0, jnp.minimum(noise, OF_ITS_START * ivp.y0), noise)
         return state, empty, empty & (drain * age > least) & (ivp.stops[-1] - t > 2 * instant)

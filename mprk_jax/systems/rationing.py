@@ -2,8 +2,8 @@
 
 Such a donor gives what it gets, and no more: each rate that drains it is cut to the *share* that
 its inflow covers. This is the limit of ever shorter Patankar steps, and Filippov's (1988) sliding
-along `y = 0`. A right side shows no fluxes. But what a *gate* such as `y > 0` turns off in it
-belongs to that donor, in whichever slope it stands.
+along `y = 0`. A right side shows no fluxes. But what a *gate* such as `y > 0` or `y / y` turns off
+in it belongs to that donor, in whichever slope it stands.
 """
 
 import functools
@@ -17,8 +17,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool
 
-from mprk_jax.core.arrays import if_needed, snap, take
+from mprk_jax.core.arrays import by_precision, if_needed, snap, take
 from mprk_jax.core.types import Rates, Scalar, Species
+from mprk_jax.systems.flow import ROUNDING
 from mprk_jax.systems.graph import AbstractFluxGraph, FullGraph
 from mprk_jax.systems.laws import (
     AbstractRateLaw,
@@ -30,6 +31,7 @@ from mprk_jax.systems.laws import (
     partials_by_colour,
     pattern_of,
 )
+from mprk_jax.tracing.guards import NOTHING
 from mprk_jax.tracing.held import Held, On
 from mprk_jax.tracing.program import Program
 
@@ -42,9 +44,10 @@ Empty = Bool[Array, " n"]
 class Ration(NamedTuple):
     rates: Callable[[Species | None], Rates]
     """Given how much larger each share is to be made, where it is below one."""
-    is_short: Empty
     demand: Species
     """What would be taken from each species if it were not."""
+    owed: Species | None = None
+    """For a right side: the drain that no gate turns off, and whose receivers are unknown."""
 
 
 class Rationed(AbstractRateLaw):
@@ -93,20 +96,17 @@ class Rationed(AbstractRateLaw):
 
     def ration(self, t: Scalar, y: Species, rates: Rates) -> Ration:
         """For the `rates` of the law itself."""
-        law = self.law.function if isinstance(self.law, TracedLaw) else None
-        if (
-            self.has_fluxes
-            or law is None
-            or not any(On.STATE in x.on for x in law.reading.switches)
-        ):
+        if self.has_fluxes or not isinstance(self.law, TracedLaw):
             return _by_donor(self.graph, self.empty, rates)
-        gated = _by_gate(law, self.empty, t, y)
-        shared = _by_donor(self.graph, self.empty, gated.rates(None))
+        law, gated = self.law.function, Ration(lambda _: rates, jnp.zeros_like(y))
+        if law.reading.ratios or any(On.STATE in x.on for x in law.reading.switches):
+            gated = _by_gate(law, self.empty, t, y)
 
         def both(more: Species | None) -> Rates:
             return _by_donor(self.graph, self.empty, gated.rates(more)).rates(more)
 
-        return Ration(both, gated.is_short | shared.is_short, gated.demand + shared.demand)
+        owed = jnp.maximum(-self.graph.net(gated.rates(None)), 0)
+        return Ration(both, gated.demand + owed, owed)
 
 
 def _settled(covered: Callable[[Species], Species], demand: Species, empty: Empty) -> Species:
@@ -140,7 +140,7 @@ def _by_donor(graph: AbstractFluxGraph, empty: Empty, rates: Rates) -> Ration:
 
     demand = gained(-rates)
     shares = _settled(lambda shares: gained(cut(shares)), demand, empty)
-    return Ration(lambda more: cut(_raised(shares, more)), shares < 1, demand)
+    return Ration(lambda more: cut(_raised(shares, more)), demand)
 
 
 def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
@@ -158,7 +158,8 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
         """Only the switches that tell a trace from nothing are gates. The others stay held."""
         at_zero = of_time.read(t, jnp.where(empty & ~is_open, 0, y))
         modes = jax.tree.map(lambda a, b, c: jnp.where(a != b, a, c), at_zero, at_trace, held)
-        return law.holding(modes)(t, y)[0]
+        lowered = snap(empty & ~is_open, jnp.full_like(y, by_precision(y, *NOTHING)), y)
+        return law.holding(modes).vanishing(t, lowered if law.reading.ratios else y)[0]
 
     found = jax.lax.map(with_open, colours == np.arange(-1, len(owners))[:, None])
     shut, opened = found[0], found[1:] - found[0]
@@ -172,9 +173,11 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
 
     def rates(more: Species | None) -> Species:
         slopes = cut(_raised(shares, more))
-        return snap((shares > 0) & (shares < 1), jnp.zeros_like(y), slopes)
+        noise = ROUNDING * jnp.finfo(y.dtype).eps * demand
+        is_balanced = (shares > 0) & (shares < 1) & (abs(slopes) <= noise)
+        return snap(is_balanced, jnp.zeros_like(y), slopes)
 
-    return Ration(rates, shares < 1, jnp.maximum(demand, 0))
+    return Ration(rates, jnp.maximum(demand, 0))
 
 
 @functools.lru_cache(maxsize=32)

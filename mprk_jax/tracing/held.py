@@ -14,15 +14,14 @@ from jaxtyping import Array, Bool
 
 from mprk_jax.backends.jaxprs import opened
 from mprk_jax.tracing import paces, switches
+from mprk_jax.tracing.guards import MAY_SPOIL, guarded, vanishing
 from mprk_jax.tracing.program import Op, Program, Traced
 from mprk_jax.tracing.reader import inner_program
 from mprk_jax.tracing.switches import Margins
 
-Wanted = Literal["results", "guarded results", "modes", "margins", "paces"]
+Wanted = Literal["results", "guarded results", "vanishing results", "modes", "margins", "paces"]
 Hold = tuple[Array, Array | None]
 """A mode, and where it is kept. With `None` that is everywhere."""
-
-_MAY_SPOIL = ("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "log", "log1p", "exp")
 
 
 class On(enum.IntFlag):
@@ -124,11 +123,18 @@ class Reading:
         return first - count, count
 
     @functools.cached_property
+    def ratios(self) -> set[int]:
+        """The places of the quotients that may be 0 / 0 in some state."""
+        ops = enumerate(self.program.ops)
+        moving = {slot for slot, on in self.on.items() if On.STATE in on}
+        return {i for i, op in ops if op.name == "div" and moving.issuperset(op.inputs)}
+
+    @functools.cached_property
     def _in_branches(self) -> set[int]:
         """The places of the products and the functions whose results a `where` may pass over."""
         ops = self.program.ops
         branches = [slot for op in ops if op.name == "select_n" for slot in op.inputs[1:]]
-        return {i for i in self.program.needed_for(branches) if ops[i].name in _MAY_SPOIL}
+        return {i for i in self.program.needed_for(branches) if ops[i].name in MAY_SPOIL}
 
     def run(
         self, env: dict[int, Any], holds: Sequence[Hold | None], wanted: Wanted, whole: bool = False
@@ -160,8 +166,10 @@ class Reading:
                 own or (wanted == "paces" and any(x.is_paced for x in role))
             ):
                 results = self._nested(op, role, operands, own, wanted, notes)
-            if wanted == "guarded results" and place in self._in_branches:
-                results = _guarded(op, operands)
+            if wanted == "vanishing results" and place in self.ratios:
+                results = vanishing(*operands)
+            elif is_result and wanted != "results" and place in self._in_branches:
+                results = guarded(op, operands)
             if place in needed:
                 env.update(zip(op.outputs, results or op(operands), strict=True))
         return [jnp.asarray(env[slot]) for slot in slots], notes
@@ -230,16 +238,6 @@ class Reading:
         return [*carry, *stacked], notes
 
 
-def _guarded(op: Op, operands: list[Array]) -> list[Array]:
-    """A result that is not finite has no derivative. A `where` that passes it over would drop its
-    tangent, but would send it a cotangent of zero, and zero times NaN is NaN."""
-    (plain,) = op(jax.lax.stop_gradient(operands))
-    if not jnp.issubdtype(plain.dtype, jnp.floating):
-        return [plain]
-    is_sound = jnp.isfinite(plain)
-    return [jnp.where(is_sound, op([jnp.where(is_sound, x, 1) for x in operands])[0], plain)]
-
-
 @functools.lru_cache(maxsize=32)
 def reading_of(program: Program, exact: bool) -> Reading:
     return Reading(program, [On.TIME, On.STATE], exact)
@@ -284,6 +282,10 @@ class Held(eqx.Module):
         if self.modes is None and not self.for_adjoint:
             return self.function.run(arguments)
         return self._run("guarded results" if self.for_adjoint else "results", arguments)[0]
+
+    def vanishing(self, *arguments: Array) -> list[Array]:
+        """The results, if a ratio is zero whenever its numerator is next to nothing."""
+        return self._run("vanishing results", arguments)[0]
 
     def read(self, *arguments: Array) -> list[Array]:
         """The modes that are kept, and for the others the true ones."""

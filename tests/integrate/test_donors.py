@@ -65,3 +65,33 @@ def test_an_ode_keeps_its_invariants_in_long_steps(scheme):
     run = mj.solve(binding, scheme, [1.0, 5, 0], np.linspace(0, 2, 41), dt=1.0)
     assert run.ys.min() >= 0
     assert_allclose(run.ys @ np.array([[1, 0], [0, 1], [1, 2]]), [[1, 5]] * 41, rtol=1e-12)
+
+
+@pytest.mark.parametrize("half", [0.0, 1e-100])
+def test_a_ratio_is_a_gate(half):
+    system = mj.ODE(lambda t, y, k: np.array([-1, 1]) * y[0] / (k + y[0]) + np.array([0.2, 0]))
+    run = mj.solve(system, mj.Auto(), [1.0, 0], [0, 1, 5], half)
+    assert_allclose(run.ys[1:], [[0.2, 1], [0, 2]], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.sweep
+def test_a_ration_that_two_donors_share():
+    system = mj.ODE(lambda t, y: jnp.append(-y[:2], y[:2].sum()) / (y[0] + y[1]))
+    run = mj.solve(system, mj.Auto(), [1.0, 2, 0], [0, 5], throw=False)
+    assert not run.success or abs(run.ys[-1, 2] - 3) < 1e-5
+
+
+@pytest.mark.sweep
+def test_a_cycle_of_empty_donors_loses_nothing():
+    def slopes(t, y):
+        there, back, out = jnp.where(y[np.array([0, 1, 1])] > 0, np.array([2.0, 2, 1]), 0)
+        return [0.1 + back - there, there - back - out, out]
+
+    run = mj.solve(mj.ODE(slopes), mj.Auto(), [0.0, 0, 0], [0, 10], throw=False)
+    assert not run.success or abs(run.ys[-1, 2] - 1) < 1e-5
+
+
+def test_an_inflow_that_just_covers_the_demand_at_the_start():
+    system = mj.SparsePDS(lambda t, y, k: jnp.append(y[0], _pump(t, y[1:], k)), [0, 1], [1, 2])
+    run = mj.solve(system, mj.Auto(), [10.0, 0, 0], [0, 2], 10.0)
+    assert_allclose(run.ys[-1, 2], 10 - 10 * np.exp(-2), rtol=1e-5)
