@@ -90,6 +90,8 @@ def posed(
         status = Status.LOW_PRECISION.where(is_lost & (status == Status.SUCCESS), status)
     times = {"origin": origin, "ts": since(origin, ts), "stops": since(origin, stops[0])}
     depth = jnp.full_like(origin, by_precision(y0, *FLOOR))
-    equations = dataclasses.replace(fields["equations"], adaptive=fields["controller"].is_adaptive)
+    # The steps to a rest grow without bound, and no error estimate would show their drift.
+    adaptive = fields["controller"].is_adaptive and fields.get("rest") is None
+    equations = dataclasses.replace(fields["equations"], adaptive=adaptive)
     fields = fields | times | {"y0": y0, "equations": equations}
     return IVP(**fields, jumps=stops[1], depth=depth, status=status)

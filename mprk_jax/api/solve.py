@@ -105,8 +105,9 @@ def solve_fields(
     fields: Fields, labels: Labels, breaks: Times | None, doses: Doses | None, throw: bool = False
 ) -> tuple[Solution, jax.Array]:
     """The solution, and the first species that is overdrawn or else -1."""
-    shape, ts = fields["y0"].shape, fields["ts"]
-    arrays, rest = eqx.partition((fields, stops_of(ts, breaks, doses), breaks, doses), eqx.is_array)
+    shape, count = fields["y0"].shape, len(fields["ts"])
+    inputs = fields, stops_of(fields["ts"], breaks, doses), breaks, doses
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
 
     def run(arrays: PyTree) -> tuple[Solution, jax.Array]:
         fields, *stops = eqx.combine(arrays, rest)
@@ -119,8 +120,8 @@ def solve_fields(
         sort = jax.vmap(lambda row: labels.moved(row, shape))
         return Solution(
             ts=None,
-            ys=answer.ys.reshape(len(ts), *shape),
-            error=None if error is None else error.reshape(len(ts), *shape),
+            ys=answer.ys.reshape(count, *shape),
+            error=None if error is None else error.reshape(count, *shape),
             stats=Stats(report.accepted, report.rejected),
             moved=sort(answer.states[:, len(ivp.y0) :]) if ivp.tally else None,
             species=labels.species,
@@ -137,4 +138,4 @@ def solve_fields(
         ), jnp.where(report.overdrawn.any(), first_of(report.overdrawn), -1)
 
     solution, overdrawn = as_one_call(run, arrays)
-    return dataclasses.replace(solution, ts=ts), overdrawn
+    return dataclasses.replace(solution, ts=fields["ts"]), overdrawn

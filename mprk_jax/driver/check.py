@@ -66,12 +66,13 @@ def compare(stepper: Stepper, rtol: Scalar, one: Pass, other: Pass) -> Errors:
     (a, *tangents_a), (b, *tangents_b) = (stepper.blocks(x.answer) for x in (one, other))
     y, z = _rows(ivp, a), _rows(ivp, b)
     counts = ~(jnp.isnan(y) & jnp.isnan(z)) & ~_beside_a_root(ivp, one, other, coarse)[:, None]
-    counts = counts if ivp.rest is None else counts & ivp.rest.watched
+    counts = counts if ivp.rest is None else counts & ivp.rest.watched[None]
 
     early, late, risen = one.floors
     times = jnp.append(ivp.ts, a.t)[: len(y), None]
-    floors = jnp.where(times <= risen, early, late)
-    floors = graph.except_free(floors, jnp.maximum(floors, CROSSING * one.peak))
+    floors = jnp.where(times <= risen[None], early[None], late[None])
+    crossing = graph.except_free(jnp.zeros_like(late), CROSSING * one.peak)
+    floors = jnp.maximum(floors, crossing[None])
     ratios = _ratios(abs(y - z), jnp.maximum(abs(y), floors), counts).max(axis=0)
     excess = ratios.max()
     if ivp.events is not None and ivp.rest is None:

@@ -27,8 +27,14 @@ class Rest(eqx.Module):
     """The species that have to come to rest."""
 
     def holds(self, flow: Flow, t: Scalar, y: Species) -> Flag:
-        falls = jnp.sign(y) * flow.net(flow.rates_at(t, y)) <= 0
-        y = jnp.where((abs(y) <= self.gone) & falls, 0, y)
+        def clear(carry: tuple[Species, Flag]) -> tuple[Species, Flag]:
+            """One that is fed by another that is gone falls in the next round."""
+            y = carry[0]
+            falls = jnp.sign(y) * flow.net(flow.rates_at(t, y)) <= 0
+            goes = (abs(y) <= self.gone) & falls & (y != 0)
+            return jnp.where(goes, 0, y), goes.any()
+
+        y = jax.lax.while_loop(lambda x: x[1], clear, (y, jnp.any(abs(y) <= self.gone)))[0]
         rates = flow.rates_at(t, y)
         gross, own = turnover(flow, t, y, rates)
         noise = ROUNDING * jnp.finfo(t.dtype).eps * gross + jnp.where(y == 0, own * self.gone, 0)

@@ -202,6 +202,8 @@ def curve_through(
             exact = conserves & _adds_up(patankar, start, points[-1], found.amounts[-1])
             found = if_needed(regular & ~exact, functools.partial(refine, found), found)
         trusted = _all([jnp.all(abs(x) < most) for x in (*found.amounts, *found.species)]) & regular
+        if refine is not None and has_tally:
+            trusted &= _adds_up(patankar, start, found.species[-1], found.amounts[-1])
         line = Points((start,) * count, tuple((i + 1) / count * euler for i in range(count)))
         return Corrected(patankar, y, *select(trusted, found, line), safe, trusted)
 

@@ -45,10 +45,10 @@ def test_an_epidemic_that_falls_far_and_returns(scheme):
 
 @pytest.mark.sweep
 def test_a_return_from_below_the_precision_is_a_status():
-    inputs = SIRS, SCHEME, np.float32([0.999, 0.001, 0]), [0, 1200], [1.4, 0.14, 2e-4, 2e-4]
+    inputs = SIRS, SCHEME, np.float32([0.999, 0.001, 0]), [0, 9000], [1.4, 0.14, 2e-5, 2e-5]
     with pytest.raises(mj.SolveError, match=r"Species 'I' falls too far.*float64"):
         mj.solve(*inputs)
-    seeded = mj.solve(AUTOCATALYSIS, SCHEME, [1, 0], [0, 300], [1e-120, 1], throw=False)
+    seeded = mj.solve(AUTOCATALYSIS, SCHEME, [1, 0], [0, 700], [1e-290, 1], throw=False)
     assert seeded.status == mj.Status.UNDERFLOW
 
 
@@ -128,7 +128,9 @@ def test_a_blind_error_estimate_is_reported():
     system = mj.SparsePDS(_enzyme, [0, 1, 2, 2, 2], [2, 2, 0, 1, 3])
     inputs = [0.01, 1, 0, 0], [0, 100]
     with pytest.warns(mj.AccuracyWarning, match="MPRosenbrock"):
-        mj.solve(system, mj.MPRK43I(), *inputs, rtol=1e-4)
+        mj.solve(system, mj.MPRK43I(), *inputs, rtol=1e-4, atol=1e-9)
+    refined = mj.solve(system, mj.MPRK43I(), *inputs, rtol=1e-4)
+    assert refined.ys[-1, 1] == pytest.approx(0.171652, rel=1e-2)
     assert mj.solve(system, SCHEME, *inputs, rtol=1e-4).ys[-1, 1] == pytest.approx(
         0.171652, rel=1e-3
     )
