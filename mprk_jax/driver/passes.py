@@ -129,7 +129,7 @@ def drive(stepper: Stepper) -> tuple[Carried, Solved]:
         rtols = [plan.pilot_rtol, rtol, jnp.minimum(RATIO * rtol, jnp.maximum(rtol, LOOSEST))]
         now = plan.settings._replace(rtol=jnp.stack([*rtols, plan.best.rtol / RATIO])[plan.next])
         now = select(is_pilot, now._replace(floors=settings.floors), now)
-        more = MORE_STEPS * jnp.minimum(last.accepted + last.rejected, 2**27) * ivp.limits.may_grow
+        more = MORE_STEPS * ivp.limits.may_grow * jnp.minimum(last.accepted + last.rejected, 2**27)
         done, notes, end = run(now, is_pilot, jnp.where(plan.next == Next.FINER, more, 0))
         plan = plan._replace(steps=plan.steps + done.report.accepted + done.report.rejected)
         if pilots:

@@ -164,7 +164,7 @@ class EventWatch(AbstractWatch[Memory]):
         return self.held.holding(memory.modes).paces(at.t, at.y)
 
     def _of_events(self, flags: Flags) -> Bool[Array, " events"]:
-        return jnp.any(flags & (self._owners == np.arange(self.events)[:, None]), axis=1)
+        return jnp.any(flags[None] & (self._owners == np.arange(self.events)[:, None]), axis=1)
 
     def crossed(
         self, memory: Memory, at: Moment, crossing: Crossing, dt: Scalar

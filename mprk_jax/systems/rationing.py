@@ -162,7 +162,7 @@ def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
         return law.holding(modes).vanishing(t, lowered if law.reading.ratios else y)[0]
 
     found = jax.lax.map(with_open, colours == np.arange(-1, len(owners))[:, None])
-    shut, opened = found[0], found[1:] - found[0]
+    shut, opened = found[0], found[1:] - found[:1]
     demand = -take(opened.ravel(), colours * size + np.arange(size))
 
     def cut(shares: Species) -> Species:
