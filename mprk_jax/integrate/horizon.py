@@ -16,7 +16,7 @@ from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.systems.laws import TracedLaw
 from mprk_jax.tracing.held import Reading
 
-NARROWEST = 256
+NARROWEST = 2
 """In resolutions of time, at a millionth of the span or later. A pole is passed in such a step."""
 
 BLIND_STEPS = 512

@@ -47,3 +47,16 @@ def test_every_switch_moves_the_gradient(copies):
     system, starts = mj.ODE(lambda t, y, p: jnp.where(y > p, -1, -y)), 3 + np.arange(copies) / 50
     slope = jax.grad(lambda p: mj.solve(system, mj.Auto(), starts, [0, 3], p).ys[-1].sum())(2.0)
     assert_allclose(slope, -np.exp(starts - 5).sum(), rtol=1e-4)
+
+
+def test_a_pulse_of_a_few_last_places_of_time_is_right_or_refused():
+    def pulse(t, y, width):
+        return (jnp.tanh((t - 0.6) / width) - jnp.tanh((t - 0.6) / width - 4)) / (8 * width) + 0 * y
+
+    def run(width):
+        return mj.solve(mj.ODE(pulse), mj.Auto(), [1.0], [0, 1], width, throw=False)
+
+    with jax.enable_x64(False):
+        batch = jax.vmap(run)(np.geomspace(1e-7, 1e-3, 12, dtype="f4"))
+    assert batch.success[-1]
+    assert_allclose(np.asarray(batch.ys)[np.asarray(batch.success), -1], 2, rtol=1e-2)

@@ -75,7 +75,7 @@ def slope(model, x):
     up, down = ((follow(x.moved(model, h)).ys - centre.ys) / h for h in (step, -step))
     want = (up + down) / 2
     peaks = np.maximum(abs(np.where(up * down > 0, want, 0)).max(axis=0), centre.scales / scale)
-    sizes = np.maximum(abs(want), 1e-3 * peaks)
+    sizes = np.maximum(abs(want), 1e-2 * peaks)  # One that cancels may keep ten times `rtol`.
     return np.where(abs(up - down) < 4e-4 * sizes, want, np.nan)[_ROWS], sizes[_ROWS]
 
 

@@ -170,4 +170,4 @@ def test_a_few_models(name):
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", WAYS)
 def test_a_thousand_models(name):
-    assert len(check(name, [draw(seed) for seed in range(1000)])) >= 50
+    assert len(check(name, [draw(seed) for seed in range(1000)])) >= 200 * WAYS[name].share
