@@ -75,8 +75,9 @@ def slope(model, x):
     up, down = ((follow(x.moved(model, h)).ys - centre.ys) / h for h in (step, -step))
     want = (up + down) / 2
     peaks = np.maximum(abs(np.where(up * down > 0, want, 0)).max(axis=0), centre.scales / scale)
-    sizes = np.maximum(abs(want), 1e-2 * peaks)  # One that cancels may keep ten times `rtol`.
-    return np.where(abs(up - down) < 4e-4 * sizes, want, np.nan)[_ROWS], sizes[_ROWS]
+    is_sure = abs(up - down) < 4e-4 * np.maximum(abs(want), 1e-2 * peaks)
+    sizes = np.maximum(abs(want), 0.1 * peaks)  # The check allows 100 times `rtol` of the peak.
+    return np.where(is_sure, want, np.nan)[_ROWS], sizes[_ROWS]
 
 
 @jax.tree_util.register_dataclass
