@@ -51,7 +51,7 @@ WAYS = {
         for count in (3, 100)
     },
     "gradient-in-scan": Way(partial(gradient, mode="forward", form="scan"), 0.06),
-    "gradient-in-copies": Way(partial(gradient, mode="reverse", form="copies"), 0.01, _switching),
+    "gradient-in-copies": Way(partial(gradient, mode="reverse", form="copies"), 0.001, _switching),
 }
 
 
