@@ -14,7 +14,7 @@ def _first_root(roots):
     def conditions(t):
         return Margins(jnp.prod(roots - t, axis=1), jnp.zeros(len(roots)))
 
-    start, timed = jnp.zeros(()), np.zeros(len(roots), bool)
+    start, timed = jnp.zeros(()), np.ones(len(roots), bool)
     return find_root(conditions, conditions(start), jnp.zeros(len(roots)), timed, start, start + 1)
 
 
@@ -24,7 +24,7 @@ def test_the_first_of_any_roots_is_found_however_close(width):
     for _ in range(100):
         roots = random.uniform(0.05, 0.45, (2, 1)) + width * random.random((2, 4))
         t, crossing = _first_root(roots)
-        assert t == pytest.approx(roots.min(), abs=1e-6)
+        assert t == pytest.approx(roots.min(), abs=1e-12)
         assert crossing.hit[roots.min(axis=1).argmin()]
 
 
