@@ -39,7 +39,7 @@ gpu:
 	fi
 
 # SUITE is the zip of a test suite, or a folder of them. A stopped run of BioModels is taken up again.
-conformance: $(VENV)/extra-petab
+conformance: $(VENV)/extra-conformance
 	$(BIN)/python -m conformance $(SUITE) --record .biomodels.jsonl
 
 $(VENV)/extra-%: pyproject.toml

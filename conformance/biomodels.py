@@ -86,8 +86,10 @@ def _is_matched_without_meetings(text, ts, ids, want):
     import libsbml
 
     from mprk_jax import sbml
+    from mprk_jax.formats.sbml.files import decode
+    from mprk_jax.formats.sbml.text import screen
 
-    document = libsbml.readSBMLFromString(sbml.text.screen(sbml.text.decode(text)))
+    document = libsbml.readSBMLFromString(screen(decode(text)))
     nodes = [event.getTrigger().getMath() for event in document.getModel().events]
     for node in nodes:
         is_start = libsbml.formulaToL3String(node) == "time == 0"

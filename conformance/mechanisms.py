@@ -36,12 +36,6 @@ def unpacked(path):
         yield {name: x | {"file": index.parent / x["file"]} for name, x in cases.items()}
 
 
-def load(case):
-    return mj.chemistry.load(
-        case["file"], functions=dict.fromkeys(case.get("functions", ()), lambda x: x)
-    )
-
-
 def run(path):
     """Print a line for each, and return whether all pass."""
     jax.config.update("jax_enable_x64", True)
@@ -52,7 +46,7 @@ def run(path):
 
 
 def _judge(name, case):
-    began, mechanism = time.perf_counter(), load(case)
+    began, mechanism = time.perf_counter(), mj.load(case["file"])
     solution = mechanism.simulate(case["ts"], case["inputs"], case["start"])
     got = np.asarray(solution.ys)[:, [mechanism.species.index(x) for x in case["values"]]]
     seconds, want = time.perf_counter() - began, np.array(list(case["values"].values())).T

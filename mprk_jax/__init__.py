@@ -1,7 +1,7 @@
 """Positive, conservative integration of production-destruction systems, in JAX."""
 
 import importlib
-from types import ModuleType
+from typing import Any
 
 from mprk_jax import analysis, problems
 from mprk_jax.api.solution import Solution
@@ -75,14 +75,17 @@ __all__ = [
     "bootstrap",
     "ensemble",
     "fit",
+    "load",
     "problems",
     "solve",
     "steady_state",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """The readers of files load on first use, as some need extras."""
+    if name == "load":
+        return importlib.import_module("mprk_jax.formats.loading").load
     if name in ("sbml", "petab", "chemistry"):
         return importlib.import_module(f"mprk_jax.{name}")
     raise AttributeError(f"module 'mprk_jax' has no attribute {name!r}")

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from mprk_jax.backends.choice import prefers_native
 from mprk_jax.core.arrays import is_concrete, own_copy
 from mprk_jax.core.compiled import compiled
-from mprk_jax.core.optional import import_extra
+from mprk_jax.core.progress import bar as progress_bar
 from mprk_jax.core.types import PyTree
 from mprk_jax.linalg.xla import WHOLE_LOOPS
 from mprk_jax.tracing.program import Program
@@ -53,7 +53,7 @@ def ensemble(
             CPU, or the memory of an accelerator.
         mesh: the devices, by default all those of this process. If it spans processes,
             each makes the same call with the same `inputs`, and gets the whole result.
-        progress: whether to show a progress bar. It needs tqdm, and a call outside `jit`.
+        progress: whether to show a progress bar. It needs a call outside `jit`.
     """
     inputs = jax.tree.map(own_copy, inputs)
     count = _count_members(inputs)
@@ -154,13 +154,12 @@ def _in_chunks(fn: Whole, inputs: PyTree, count: int, size: int) -> PyTree:
 def _run_with_progress(
     fn: Whole, inputs: PyTree, mesh: Mesh, chunk_size: int | None, count: int
 ) -> PyTree:
-    tqdm = import_extra("tqdm.auto", "progress").tqdm
     if not is_concrete(inputs):
         raise ValueError("`progress=True` needs `ensemble` to be called outside jit and grad.")
     unit = (chunk_size or CPU_CHUNK) * mesh.size
     size = min(count, unit * math.ceil(count / (50 * unit)))
     parts = []
-    with tqdm(total=count, unit="member") as bar:
+    with progress_bar(total=count, unit="member") as bar:
         for done in range(0, count, size):
             start = min(done, count - size)
             rows = jax.tree.map(lambda x, start=start: x[start : start + size], inputs)

@@ -1,5 +1,7 @@
 """Values that take their derivatives from elsewhere."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from mprk_jax.backends.jaxprs import bind
 from mprk_jax.core.arrays import Tree, snap, zeros_like
-from mprk_jax.core.types import PyTree
+from mprk_jax.core.types import Flag, PyTree
 from mprk_jax.tracing.program import Op, reverse_only
 
 
@@ -33,6 +35,27 @@ def tangent_only(tree: Tree) -> Tree:
 def hold(mask: Bool[Array, "..."], value: Array) -> Array:
     """`value`, with no derivative where `mask` is set."""
     return jnp.where(mask, jax.lax.stop_gradient(value), value)
+
+
+def unless(is_unwanted: Callable[[Tree], Flag], function: Callable[[], Tree]) -> Tree:
+    """`function()`, whose result passes no derivative back where it `is_unwanted`, not even NaN."""
+    closed, inputs = jax.closure_convert(function)
+
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
+        moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+
+        def restricted(*new: Array) -> Tree:
+            return closed(
+                *(dict(enumerate(primals)) | dict(zip(moving, new, strict=True))).values()
+            )
+
+        result, linear = jax.linearize(restricted, *(primals[i] for i in moving))
+        unwanted = is_unwanted(result)
+        return result, linear(*(jnp.where(unwanted, 0, tangents[i]) for i in moving))
+
+    guarded = jax.custom_jvp(closed)
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(*inputs)
 
 
 def _reverse_only(op: Op, primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:

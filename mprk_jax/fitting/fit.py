@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.compiled import compiled
+from mprk_jax.core.progress import bar as progress_bar
 from mprk_jax.core.status import SolveError
 from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.descent import State, begin, descend
@@ -24,7 +25,7 @@ from mprk_jax.fitting.noise import NOISES
 from mprk_jax.fitting.objective import AbstractObjective
 from mprk_jax.fitting.profile import Optimum
 from mprk_jax.fitting.result import Fit, Starts
-from mprk_jax.fitting.running import finish, in_parallel, progress_bar
+from mprk_jax.fitting.running import finish, in_parallel
 from mprk_jax.fitting.space import Space, flatten
 from mprk_jax.fitting.uncertainty import standard_errors
 
@@ -74,7 +75,7 @@ def fit(
         optimizer: any optax optimiser. The default is Gauss-Newton in a trust region, or
             L-BFGS above 256 parameters.
         max_steps: the most steps of the optimiser, for each start.
-        progress: whether to show a progress bar. It needs tqdm, and no `jit` or `vmap`.
+        progress: whether to show a progress bar. It needs no `jit` or `vmap`.
         callback: is given the `Fit` so far whenever a start ends. It needs no `jit` or `vmap`.
     """
     if noise not in NOISES:
@@ -134,7 +135,7 @@ def _run_all(
 ) -> Generator[tuple[int, Fit], None, None]:
     """Each start's place and result, as it ends."""
     if len(starts) == 1:
-        with progress_bar(progress, max_steps, "step") as bar:
+        with progress_bar(progress, total=max_steps, unit="step") as bar:
 
             def watch(state: State) -> None:
                 bar.set_postfix(loss=float(state.best.loss), refresh=False)
@@ -143,7 +144,8 @@ def _run_all(
             yield 0, run(starts[0], watch if progress else None)
         return
     best, ends = np.inf, in_parallel(run, list(starts))
-    with progress_bar(progress, len(starts), "start") as bar, contextlib.closing(ends):
+    bar = progress_bar(progress, total=len(starts), unit="start")
+    with bar, contextlib.closing(ends):
         for index, end in ends:
             yield index, end
             if progress:

@@ -1,19 +1,17 @@
 """Descents run from Python: in slices, so that they can be interrupted, and one on each core."""
 
-import contextlib
 import os
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from mprk_jax.backends.choice import backend, chosen_backend
 from mprk_jax.core.arrays import is_concrete
-from mprk_jax.core.optional import import_extra
 from mprk_jax.fitting.descent import State, descend
 from mprk_jax.fitting.methods import Optax
 from mprk_jax.fitting.objective import AbstractObjective
@@ -78,10 +76,3 @@ def in_parallel(
     finally:
         cancelled.set()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def progress_bar(shown: bool, total: int, unit: str) -> Any:
-    """A context that gives a tqdm bar, or `None`."""
-    if not shown:
-        return contextlib.nullcontext()
-    return import_extra("tqdm.auto", "progress").tqdm(total=total, unit=unit)

@@ -72,6 +72,20 @@ def symbol(name: str) -> Expression:
     return _make("id", (), name, None)
 
 
+def derived(name: str, kind: str) -> Expression:
+    """An id that belongs to the id `name`, and that no file can spell."""
+    return symbol(f"{name}\0{kind}")
+
+
+def owner(name: str) -> str:
+    """The id that `name` is `derived` from, or else `name`."""
+    return name.partition("\0")[0]
+
+
+def kind_of(name: str) -> str:
+    return name.partition("\0")[2]
+
+
 def entry(array: str, index: int | None = None) -> Expression:
     """An entry of the input named `array`, or the input itself if it is a scalar."""
     return _make("input", (), (array, index), array)
@@ -117,7 +131,7 @@ class Circular(ValueError):
 
     def __init__(self, nodes: list[Any]) -> None:
         names = [x.value for x in nodes if x.operation == "id"]
-        self.ids = list(dict.fromkeys(name.partition(" ")[0] for name in names))
+        self.ids = list(dict.fromkeys(map(owner, names)))
         super().__init__(f"The model defines {' and '.join(map(repr, self.ids[:5]))} in a circle.")
 
 

@@ -1,12 +1,9 @@
-"""From a formula written as text, as in a PEtab table, to an expression.
+"""From a formula written as text to an expression. Each language has its `Grammar`."""
 
-The grammar is PEtab's. Comparisons are read from the left, and so are `&&` and `||`, which bind
-equally. Python's parser does neither.
-"""
-
+import functools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mprk_jax.formulae import expression as ex
@@ -24,29 +21,39 @@ CONSTANTS = {
 
 _TOKEN = re.compile(
     r"(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)"
-    r"|(?P<open>([A-Za-z_]\w*+\s*+)?\()|(?P<name>[A-Za-z_]\w*)"
-    r"|\*\*|&&|\|\||[<>=!]=|[-+*/^),<>!]|(?P<other>\S)",
+    r"|(?P<open>([A-Za-z_]\w*+(?:%\w++)*+\s*+)?\()|(?P<name>[A-Za-z_]\w*+(?:%\w++)*+)"
+    r"|\*\*|&&|\|\||[<>=!]=|\S",
     re.ASCII,
 )
-_INFIX = {
-    "&&": (1, "LOGICAL_AND"),
-    "||": (1, "LOGICAL_OR"),
-    "==": (2, "RELATIONAL_EQ"),
-    "!=": (2, "RELATIONAL_NEQ"),
-    "<": (2, "RELATIONAL_LT"),
-    "<=": (2, "RELATIONAL_LEQ"),
-    ">": (2, "RELATIONAL_GT"),
-    ">=": (2, "RELATIONAL_GEQ"),
-    "+": (3, "PLUS"),
-    "-": (3, "MINUS"),
-    "*": (4, "TIMES"),
-    "/": (4, "DIVIDE"),
-    "^": (6, "POWER"),
-    "**": (6, "POWER"),
-}
-"""How tightly each binds, and its operator. Powers alone are read from the right."""
 
-_PREFIX = {"+": (5, "PLUS"), "-": (5, "MINUS"), "!": (5, "LOGICAL_NOT")}
+
+class Grammar(NamedTuple):
+    """For each sign, how tightly it binds and its operator."""
+
+    infix: dict[str, tuple[int, str]]
+    prefix: dict[str, tuple[int, str]]
+
+
+_COMPARISONS = {"==": "EQ", "!=": "NEQ", "<": "LT", "<=": "LEQ", ">": "GT", ">=": "GEQ"}
+PETAB = Grammar(
+    {
+        "&&": (3, "LOGICAL_AND"),
+        "||": (3, "LOGICAL_OR"),
+        **{sign: (5, f"RELATIONAL_{name}") for sign, name in _COMPARISONS.items()},
+        "+": (6, "PLUS"),
+        "-": (6, "MINUS"),
+        "*": (7, "TIMES"),
+        "/": (7, "DIVIDE"),
+        "^": (9, "POWER"),
+        "**": (9, "POWER"),
+    },
+    {"+": (8, "PLUS"), "-": (8, "MINUS"), "!": (8, "LOGICAL_NOT")},
+)
+"""Comparisons are read from the left, and so are `&&` and `||`, which bind equally."""
+
+C_LIKE = Grammar(PETAB.infix | {"||": (2, "LOGICAL_OR")}, PETAB.prefix)
+
+_FROM_THE_RIGHT = "POWER", "?", ":"
 
 MAX_DEPTH, MAX_LENGTH = 200, 200_000
 """Of the operations that are open at once, and of the text."""
@@ -80,6 +87,14 @@ _FUNCTIONS |= {
 }
 
 
+class Step(NamedTuple):
+    """A "number", a "name", or a "call" or an "operator" on the last so many `operands`."""
+
+    kind: str
+    text: str
+    operands: int = 0
+
+
 class _Open(NamedTuple):
     """An operator, or with no binding a bracket or a call, and where its operands begin."""
 
@@ -88,62 +103,93 @@ class _Open(NamedTuple):
     first: int
 
 
-def parse(text: str | float, call: Call = lambda name, x: None) -> Expression:
-    """The formula as an expression in ids, by Dijkstra's shunting yard."""
-    if not isinstance(text, str):
-        return number(text)
-    where = f"formula {text if len(text) < 200 else text[:200] + '...'!r}"
-    unreadable = ValueError(
-        f"The {where} cannot be read: check its operators, brackets and commas."
-    )
-    values, stack, wants_operand = list[Expression](), list[_Open](), True
+def describe(text: str) -> str:
+    return f"formula {text if len(text) < 200 else text[:200] + '...'!r}"
+
+
+def postfix(text: str, grammar: Grammar) -> list[Step]:
+    """The formula with each operator after its operands, by Dijkstra's shunting yard."""
+    steps, count, stack, wants_operand = list[Step](), 0, list[_Open](), True
+
+    def unreadable() -> ValueError:
+        return ValueError(
+            f"The {describe(text)} cannot be read: check its operators, brackets and commas."
+        )
+
+    def emit(kind: str, name: str, first: int) -> None:
+        nonlocal count
+        steps.append(Step(kind, name, count - first))
+        count = first + 1
 
     def reduce(binding: int) -> None:
         while stack and stack[-1].binding >= binding:
-            _, name, first = stack.pop()
-            values[first:] = [OPERATORS[name][1](*values[first:])]
+            emit("operator", *stack.pop()[1:])
 
-    for kind, token in _tokens(text, where):
+    for match in _TOKEN.finditer(text):
+        kind, token = match.lastgroup, match[0]
         if wants_operand and kind in ("number", "name"):
-            values.append(number(token) if kind == "number" else symbol(token))
-        elif wants_operand and (kind == "open" or token in _PREFIX):
-            stack.append(_Open(*_PREFIX.get(token, (0, token)), len(values)))
-        elif not wants_operand and token in _INFIX:
-            binding, name = _INFIX[token]
-            reduce(binding + (name == "POWER"))
-            stack.append(_Open(binding, name, len(values) - 1))
+            emit(str(kind), token, count)
+        elif wants_operand and kind == "open":
+            stack.append(_Open(0, token.rstrip("(").strip(), count))
+        elif wants_operand and token in grammar.prefix:
+            stack.append(_Open(*grammar.prefix[token], count))
+        elif not wants_operand and token in grammar.infix:
+            binding, name = grammar.infix[token]
+            reduce(binding + (name in _FROM_THE_RIGHT))
+            stack.append(_Open(binding, name, count - 1))
         elif token in (",", ")") and stack:
-            is_empty = token == ")" and stack[-1][::2] == (0, len(values)) and stack[-1].name
+            is_empty = token == ")" and stack[-1][::2] == (0, count) and stack[-1].name
             if wants_operand and not is_empty:
-                raise unreadable
+                raise unreadable()
             reduce(1)
             if not stack or (token == "," and not stack[-1].name):
-                raise unreadable
+                raise unreadable()
             if token == ")" and (closed := stack.pop()).name:
-                x = values[closed.first :]
-                values[closed.first :] = [call(closed.name, x) or called(closed.name, x, where)]
+                emit("call", closed.name, closed.first)
+        elif kind is None and token not in (*grammar.infix, *grammar.prefix, *",)"):
+            raise ValueError(
+                f"The {describe(text)} holds {token!r}, which has no meaning in a formula."
+            )
         else:
-            raise unreadable
+            raise unreadable()
         wants_operand = kind not in ("number", "name") and token != ")"
         if len(stack) > MAX_DEPTH or len(text) > MAX_LENGTH:
             raise ValueError(
-                f"The {where} is too long, or nested too deeply: the limits are {MAX_LENGTH:,} "
-                f"characters and {MAX_DEPTH} levels."
+                f"The {describe(text)} is too long, or nested too deeply: the limits are "
+                f"{MAX_LENGTH:,} characters and {MAX_DEPTH} levels."
             )
     if not wants_operand:
         reduce(1)
     if wants_operand or stack:
-        raise unreadable
+        raise unreadable()
+    return steps
+
+
+def parse(
+    text: str | float, call: Call = lambda name, x: None, grammar: Grammar = PETAB
+) -> Expression:
+    """The formula as an expression in ids."""
+    if not isinstance(text, str):
+        return number(text)
+    values: list[Expression] = []
+    for kind, name, count in postfix(text, grammar):
+        x = values[len(values) - count :]
+        del values[len(values) - count :]
+        if kind == "call":
+            values.append(call(name, x) or called(name, x, describe(text)))
+        elif kind == "operator":
+            values.append(OPERATORS[name][1](*x))
+        else:
+            values.append(number(name) if kind == "number" else symbol(name))
     return values[0]
 
 
-def _tokens(text: str, where: str) -> Iterator[tuple[str, str]]:
-    """A bracket that opens comes with the name of its function, if any."""
-    for token in _TOKEN.finditer(text):
-        if token["other"]:
-            raise ValueError(f"The {where} holds {token[0]!r}, which has no meaning in a formula.")
-        kind = token.lastgroup or "sign"
-        yield kind, token[0].rstrip("(").strip() if kind == "open" else token[0]
+def law(formula: str, **values: Expression) -> Expression:
+    """One of our own formulae, with `values` for its names."""
+    return ex.replace([_parsed(formula)], {symbol(k): x for k, x in values.items()})[0]
+
+
+_parsed = functools.cache(parse)
 
 
 def called(name: str, x: list[Expression], where: str) -> Expression:

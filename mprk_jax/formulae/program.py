@@ -34,8 +34,11 @@ class Program:
         self._traced: Callable[..., Any]
         self._sealed: Callable[..., Any]
         self._traced = self._sealed = functools.partial(_evaluate, jnp, self.roots)
+        parts = nodes(self.roots)
+        self.inputs = {x.value for x in parts if x.operation == "input"}
+        """The name and the index of each entry that it reads."""
         # A user's function may read a global, and so is traced on every call.
-        if not any(isinstance(x.operation, Supplied) for x in nodes(self.roots)):
+        if not any(isinstance(x.operation, Supplied) for x in parts):
             self._traced = jax.jit(self._traced)
             self._sealed = jax.jit(functools.partial(differentiable, self._traced))
 
@@ -44,6 +47,9 @@ class Program:
         if is_concrete(inputs):
             return _evaluate(np, self.roots, {k: np.asarray(x, float) for k, x in inputs.items()})
         return self._traced(inputs)
+
+    def reads(self, name: str) -> bool:
+        return any(array == name for array, _ in self.inputs)
 
     def sealed(self, **inputs: Known) -> Float[Array, "... roots"]:
         """The same as one sealed call, for formulae that are read outside a solve."""

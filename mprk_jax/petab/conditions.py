@@ -5,15 +5,15 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from mprk_jax.files.mistakes import suggest
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae import infix
 from mprk_jax.formulae.expression import TIME, ZERO, Expression, number, symbol
+from mprk_jax.models.model import Model
 from mprk_jax.petab.design import Change, Design, Experiment
 from mprk_jax.petab.parameters import Parameters
-from mprk_jax.petab.periods import Periods
-from mprk_jax.petab.tables import Cell, suggest
-from mprk_jax.sbml import Model
-from mprk_jax.sbml.events import was_true
+from mprk_jax.petab.periods import Periods, was_true
+from mprk_jax.petab.tables import Cell
 
 Values = dict[str, Expression]
 
@@ -57,9 +57,9 @@ class Conditions:
 
         self._periods = Periods(experiments)
         resumes = parameters.version > 1 and any(x.before is not None for x in experiments)
-        if self._periods.conditions or (resumes and model.events):
+        if self._periods.conditions or (resumes and model.description.events):
             changes = list(map(self._as_event, self._periods.conditions))
-            self.model = model.with_intervention(self._periods.intervention(changes))
+            self.model = self._periods.added_to(model, changes)
         self._equations = self.model.equations
         self._common = {k: x for k, x in self._given.items() if k in self.model.ids}
         self._alone = functools.cache(self._setting)
@@ -69,7 +69,7 @@ class Conditions:
             raise cell.mistake(f"{name!r} cannot be set, because a rule or a rate law defines it.")
         if name not in self.model.ids and name not in outputs:
             raise cell.mistake(
-                f"{name!r} is not an id of the model.{suggest(name, self.model.settable)}"
+                f"{name!r} is not an id of the model.{suggest(name, self.model.description.stored)}"
             )
 
     def _values(self, changes: dict[str, Change], outputs: Collection[str]) -> Values:
@@ -173,7 +173,7 @@ class Conditions:
             if equations.stored.get(name) is symbol(name):
                 old, new = (self._read([size], x, t0)[0] for x in (rest, changed))
                 stored[name] = stored[name] if old is new else stored[name] * old / new
-        for i, event in enumerate(self.model.definitions):
+        for i, event in enumerate(self.model.dynamics.definitions):
             if was_true(i) in stored:
                 at_rest = _entries(rest) | {TIME: number(math.inf)}
                 stored[was_true(i)] = ex.as_number(ex.replace([event.trigger], at_rest)[0])
@@ -189,7 +189,7 @@ class Conditions:
         return self._given.get(name, symbol(name))
 
     def require(self, experiment: Experiment, values: Iterable[Expression]) -> None:
-        if missing := [name.partition(" ")[0] for name in ex.ids(values)]:
+        if missing := [ex.owner(name) for name in ex.ids(values)]:
             where = experiment.description.removeprefix("condition ")
             raise self._table[experiment.condition].cell.mistake(
                 f"{missing[0]!r} has no value in {where}. Give it one in the model, the condition "

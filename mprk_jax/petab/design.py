@@ -53,7 +53,7 @@ def wide(rows: list[Row], parameters: Collection[str]) -> Design:
     """Format 1: a row for each condition, and a column for each target."""
 
     def change(cell: Cell) -> Change:
-        if cell.blank or (cell.text == cell.column and cell.text not in parameters):
+        if cell.is_unset(parameters) or (cell.text == cell.column and cell.text not in parameters):
             return Change(cell, cell, None)
         return Change(cell, cell, cell.number_or_id())
 
@@ -89,9 +89,11 @@ def long(
     for row in rows:
         cell, target, value = map(row.cell, ("conditionId", "targetId", "targetValue"))
         changes = conditions.setdefault(cell.id(), Condition(cell, {})).changes
-        if not target.blank:
+        if target.text and not (target.blank and value.blank):
             change = Change(target, value, value.formula())
             _add(changes, {aliases.get(target.id(), target.text): change})
+        elif not value.blank:
+            raise target.mistake(f"it is empty, but the row has the value {value.shown}.")
 
     timelines: dict[str, dict[float, list[Cell]]] = {}
     for row in periods:

@@ -12,32 +12,38 @@ import yaml
 from mprk_jax import sbml
 from mprk_jax.core.optional import import_extra
 from mprk_jax.files import access, documents
+from mprk_jax.files import text as texts
+from mprk_jax.files.documents import Entries
 from mprk_jax.petab import tables
 from mprk_jax.petab.tables import Columns, Row
 
 _PRIORS = [f"{x}Prior{y}" for x in ("objective", "initialization") for y in ("Type", "Parameters")]
+_PRIOR = "priorDistribution", "priorParameters"
+_PLACEHOLDERS = "observablePlaceholders", "noisePlaceholders"
 _VALUES = "parameterName", "lowerBound", "upperBound", "nominalValue"
 _FORMULAE = "observableId", "observableFormula", "noiseFormula"
 _NOISE = "observableName", "observableTransformation", "noiseDistribution"
 _OVERRIDES = "observableParameters", "noiseParameters"
 COLUMNS = {
     1: {
-        "parameter": Columns(("parameterId", "parameterScale", "estimate"), (*_VALUES, *_PRIORS)),
+        "parameter": Columns(
+            ("parameterId", "parameterScale", "estimate"), (*_VALUES, *_PRIORS), _PRIOR
+        ),
         "condition": Columns(("conditionId",), ("conditionName",)),
-        "observable": Columns(_FORMULAE, _NOISE),
+        "observable": Columns(_FORMULAE, _NOISE, _PLACEHOLDERS),
         "measurement": Columns(
             ("observableId", "simulationConditionId", "time", "measurement"),
             ("preequilibrationConditionId", *_OVERRIDES),
         ),
     },
     2: {
-        "parameter": Columns(
-            ("parameterId", "estimate"), (*_VALUES, "priorDistribution", "priorParameters")
-        ),
+        "parameter": Columns(("parameterId", "estimate"), (*_VALUES, *_PRIOR), tuple(_PRIORS[:2])),
         "condition": Columns(("conditionId", "targetId", "targetValue"), ()),
-        "observable": Columns(_FORMULAE, (*_NOISE, "observablePlaceholders", "noisePlaceholders")),
+        "observable": Columns(_FORMULAE, (*_NOISE, *_PLACEHOLDERS)),
         "measurement": Columns(
-            ("observableId", "time", "measurement"), ("experimentId", "modelId", *_OVERRIDES)
+            ("observableId", "time", "measurement"),
+            ("experimentId", "modelId", *_OVERRIDES),
+            ("simulationConditionId", "preequilibrationConditionId"),
         ),
         "experiment": Columns(("experimentId", "time", "conditionId"), ()),
         "mapping": Columns(("petabEntityId", "modelEntityId"), ("name",)),
@@ -64,6 +70,10 @@ def read(source: object, free: Iterable[str]) -> Files:
     models = getattr(source, "models", None) or [getattr(source, "model", None)]
     if len(models) != 1 or not hasattr(models[0], "to_sbml_str"):
         raise sbml.Unsupported("The problem must have one model, in SBML.")
+    extensions = getattr(getattr(source, "config", None), "extensions", None) or {}
+    if not isinstance(extensions, dict):
+        extensions = {getattr(x, "name", str(i)): x for i, x in enumerate(extensions)}
+    _refuse_required(extensions, "The problem")
     found = {}
     for kind, columns in COLUMNS[version].items():
         frame = getattr(source, f"{kind}_df")
@@ -81,9 +91,8 @@ def _from_yaml(path: Path, free: Iterable[str]) -> Files:
     def locate(name: str) -> Path:
         if "://" in name:
             raise ValueError(f"{path.name} names {name!r}, but nothing is downloaded. Save it.")
-        for spelling in (name, name.replace("\\", "/")):
-            if (path.parent / spelling).is_file():
-                return path.parent / spelling
+        if found := texts.find(path.parent, name):
+            return found
         raise FileNotFoundError(f"{path.name} names {name!r}, but there is no such file.")
 
     for name in listed.get("visualization_files", ()):  # Not read, but part of the problem.
@@ -92,7 +101,7 @@ def _from_yaml(path: Path, free: Iterable[str]) -> Files:
     for kind, columns in COLUMNS[version].items():
         names, found[kind] = listed.get(f"{kind}_files", []), list[Row]()
         for file in map(locate, names):
-            text = documents.decode(access.read(file), file.name)
+            text = texts.read(file)
             is_left_out = kind not in (*needed, "parameter") and not text.strip()
             found[kind] += [] if is_left_out else tables.parse(text, file.name, columns)
         if not found[kind] and kind in needed:
@@ -101,7 +110,7 @@ def _from_yaml(path: Path, free: Iterable[str]) -> Files:
     return Files(version, sbml.load(locate(listed["sbml_files"][0]), free=free), found)
 
 
-def _listed_in_1(config: dict[str, Any], file: str) -> dict[str, list[str]]:
+def _listed_in_1(config: Entries, file: str) -> dict[str, list[str]]:
     problems, parameters = config["problems"], config["parameter_file"]
     models = [name for problem in problems for name in problem["sbml_files"]]
     if len(problems) != 1 or len(models) != 1:
@@ -111,6 +120,9 @@ def _listed_in_1(config: dict[str, Any], file: str) -> dict[str, list[str]]:
         )
     if config.get("extensions") or problems[0].get("mapping_files"):
         raise sbml.Unsupported(f"{file} uses extensions or mapping files, which need version 2.")
+    config.allow(("format_version", "parameter_file", "problems", "extensions"), "a problem")
+    kinds = "sbml", "visualization", "mapping", *list(COLUMNS[1])[1:]
+    problems[0].allow([f"{kind}_files" for kind in kinds], "a problem")
     several = [parameters] if isinstance(parameters, str) else parameters
     return problems[0] | {"parameter_files": several}
 
@@ -120,18 +132,22 @@ def _listed_in_2(config: dict[str, Any], file: str) -> dict[str, list[str]]:
     if [x["language"].lower() for x in models] != ["sbml"]:
         languages = ", ".join(x["language"] for x in models) or "none"
         raise sbml.Unsupported(f"{file} must have one model, in SBML, but has {languages}.")
-    for name, extension in config.get("extensions", {}).items():
-        if extension["required"]:
-            raise sbml.Unsupported(f"{file} needs the extension {name!r}, which is not supported.")
+    _refuse_required(config.get("extensions", {}), file)
     return config | {"sbml_files": [models[0]["location"]]}
 
 
-def _configuration(path: Path) -> tuple[int, dict[str, Any]]:
+def _refuse_required(extensions: dict[str, Any], user: str) -> None:
+    for name, x in extensions.items():
+        if x.get("required", True) if isinstance(x, dict) else getattr(x, "required", True):
+            raise sbml.Unsupported(f"{user} needs the extension {name!r}, which is not supported.")
+
+
+def _configuration(path: Path) -> tuple[int, Entries]:
     if path.is_dir():
         inside = ", ".join(sorted(x.name for x in path.glob("*.y*ml"))) or "none"
         raise ValueError(f"{path} is a folder. Name the problem's YAML file; it has {inside}.")
-    config = documents.from_yaml(documents.decode(access.read(path), path.name), path.name, "petab")
-    if not isinstance(config, dict) or "format_version" not in config:
+    config = documents.read(path, "petab")
+    if not isinstance(config, Entries) or "format_version" not in config:
         raise ValueError(f"{path.name} is not a PEtab problem's YAML file: no `format_version`.")
     if (version := str(config["format_version"]).partition(".")[0]) not in ("1", "2"):
         raise sbml.Unsupported(

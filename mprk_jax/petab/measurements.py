@@ -42,7 +42,7 @@ def read(
     overrides: dict[Expression, Expression] = {}
     for column, placeholders in observables[name].placeholders.items():
         cell = row.cell(column)
-        values = [parameters.value(part) for part in cell.parts()]
+        values = [parameters.value(part) for part in cell.parts(parameters.values)]
         if len(values) != len(placeholders):
             raise cell.mistake(
                 f"the formulae of {name!r} take {len(placeholders)} of these, with semicolons "

@@ -4,12 +4,13 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+from mprk_jax.files.mistakes import suggest
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae import infix
 from mprk_jax.formulae.expression import Expression, symbol
+from mprk_jax.models.model import Model
 from mprk_jax.petab.densities import SCALES
-from mprk_jax.petab.tables import Cell, Row, by_id, suggest
-from mprk_jax.sbml import Model
+from mprk_jax.petab.tables import Cell, Row, by_id
 
 _COLUMNS = "observableFormula", "noiseFormula"
 _KINDS = "observable", "noise"
@@ -50,7 +51,7 @@ def read(
         (row.cell("observableId").text, kind)
         for row in measurements
         for kind in _KINDS
-        if not row.cell(f"{kind}Parameters").blank
+        if not row.cell(f"{kind}Parameters").is_unset(names)
     }
     found = {}
     for name, row in table.items():
@@ -67,7 +68,9 @@ def read(
                 if other not in known and symbol(other) not in own:
                     raise _unknown(cell, other, known, name if version == 1 else None)
         placeholders = {f"{k}Parameters": [own[symbol(x)] for x in xs] for k, xs in listed.items()}
-        found[name] = Observable(row, ex.replace(formulae, own), placeholders, *_noise(row))
+        found[name] = Observable(
+            row, ex.replace(formulae, own), placeholders, *_noise(row, version)
+        )
     return found
 
 
@@ -98,8 +101,11 @@ def _unknown(cell: Cell, name: str, known: Collection[str], ending: str | None) 
     return cell.mistake(f"{name!r} is in neither the model nor the parameter table.{hint}")
 
 
-def _noise(row: Row) -> tuple[float, bool]:
+def _noise(row: Row, version: int) -> tuple[float, bool]:
     """Its scale, and whether it is Laplace's."""
     scale, _, family = row.cell("noiseDistribution").choice(_NOISES, "normal").rpartition("-")
-    scale = scale or row.cell("observableTransformation").choice(SCALES, "lin")
-    return SCALES[scale], family == "laplace"
+    own = (cell := row.cell("observableTransformation")).choice(SCALES, "lin")
+    if own not in ("lin", scale) and (scale or version > 1):
+        wanted = f"{own}-{family}"
+        raise cell.mistake(f"version 2 has no such column. Give the noiseDistribution {wanted!r}.")
+    return SCALES[scale or own], family == "laplace"

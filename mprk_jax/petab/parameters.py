@@ -49,7 +49,7 @@ class Parameters:
 
     def value(self, cell: Cell) -> Expression:
         """What a cell stands for that holds a number or the id of a parameter."""
-        cell.refuse_decimal_comma()
+        cell.refuse_comma()
         if cell.is_number and cell.text not in self.values:
             return ex.number(cell.number(finite=False))
         return self.values[cell.member(self.values, "a number or an id of the parameter table")]

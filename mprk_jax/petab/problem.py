@@ -17,11 +17,13 @@ from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.optional import import_extra
 from mprk_jax.core.types import DataFrame, Numbers, PyTree, Scalar, Seed
 from mprk_jax.derivatives.calls import differentiable
+from mprk_jax.files.mistakes import suggest
 from mprk_jax.fitting.fit import Fit, minimise
 from mprk_jax.fitting.labels import as_mapping
 from mprk_jax.fitting.plots import Curve
 from mprk_jax.fitting.space import MAX_STARTS, Space, as_key, count_of
 from mprk_jax.formulae import expression as ex
+from mprk_jax.models.model import Model
 from mprk_jax.petab import design, files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
 from mprk_jax.petab.curves import curves
@@ -30,8 +32,7 @@ from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.posterior import Noise, Posterior
 from mprk_jax.petab.priors import Priors
 from mprk_jax.petab.simulation import Options, Simulation
-from mprk_jax.petab.tables import Row, by_id, suggest
-from mprk_jax.sbml import Model
+from mprk_jax.petab.tables import Row, by_id
 
 RTOL, FIT_RTOL = 1e-8, 1e-6
 
@@ -91,7 +92,7 @@ class Problem:
         cells = " ".join(x for row in tables["condition"] + rows for x in row.texts.values())
         used = {*self.model.ids, *aliases, *outputs, *re.findall(r"\w+", cells)}
         for name in parameters.values.keys() - used:
-            cause = f"nothing uses {name!r}.{suggest(name, self.model.settable)}"
+            cause = f"nothing uses {name!r}.{suggest(name, self.model.description.stored)}"
             warnings.warn(
                 str(parameters.rows[name].cell("parameterId").mistake(cause)), stacklevel=3
             )
@@ -217,8 +218,10 @@ class Problem:
         return _stacked(values)
 
     def _simulation_of(self, rows: list[Measurement]) -> Simulation:
-        count = len(self._parameters.estimated)
-        return Simulation(self._conditions, self._observables, rows, count)
+        estimated = self._parameters.estimated.values()
+        lowest = [x.start if x.lower >= 0 else max(x.lower, -1e3) for x in estimated]
+        typical = np.unique([[x.start or min(x.upper, 1.0) for x in estimated], lowest], axis=0)
+        return Simulation(self._conditions, self._observables, rows, typical)
 
     def _log_likelihood(self, p: Array, options: Options) -> Scalar:
         values, widths = self._simulation(p, options, forward=False)
@@ -278,7 +281,11 @@ def _stacked(values: list[Array]) -> Array:
 def _aliases(rows: list[Row], model: Model) -> dict[str, str]:
     """The model's ids by their names in the mapping table. A row without one only annotates."""
     cells = {name: row.cell("modelEntityId") for name, row in by_id(rows, "petabEntityId").items()}
-    cells = {name: cell for name, cell in cells.items() if not cell.blank and cell.text != name}
+    cells = {
+        name: cell
+        for name, cell in cells.items()
+        if not cell.is_unset(model.ids) and cell.text != name
+    }
     for name in cells.keys() & model.ids:
         raise cells[name].mistake(f"{name!r} is itself an id of the model, and so no alias.")
     return {name: cell.member(model.ids, "an id of the model") for name, cell in cells.items()}

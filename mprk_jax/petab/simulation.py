@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mprk_jax.api.steady import settled
 from mprk_jax.backends.choice import map_unlike
 from mprk_jax.core.arrays import take
 from mprk_jax.core.status import OverdrawnWarning, SolveError
@@ -19,20 +18,16 @@ from mprk_jax.core.types import Known, PyTree
 from mprk_jax.derivatives.calls import differentiable
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.program import Program
+from mprk_jax.models import run as running
+from mprk_jax.models.model import Model
+from mprk_jax.models.starts import Start
 from mprk_jax.petab.conditions import Conditions, Setting
 from mprk_jax.petab.design import Experiment
 from mprk_jax.petab.directions import Directions
 from mprk_jax.petab.measurements import Measurement, Readout
 from mprk_jax.petab.observables import Observable
-from mprk_jax.sbml import Model
-from mprk_jax.sbml.run import Start
 
 Options = Mapping[str, PyTree]
-
-_NEGATIVE = (
-    "The model's own equations take a species below zero. If that is meant, name it in `free` "
-    "when you load the problem. `problem.model.simulate` shows which it is."
-)
 
 
 class Resting(NamedTuple):
@@ -57,6 +52,7 @@ class Batch:
         model: Model,
         settings: Mapping[Experiment, Setting],
         goal: Mapping[Experiment, list[float]] | Resting,
+        typical: Float[np.ndarray, "samples estimated"],
     ) -> None:
         self.experiments, self._model = list(settings), model
         self._resting = goal if isinstance(goal, Resting) else None
@@ -65,6 +61,13 @@ class Batch:
         times = [[np.inf] if isinstance(goal, Resting) else goal[x] for x in settings]
         self.width = max(map(len, times))
         self._ts = np.array([ts + ts[-1:] * (self.width - len(ts)) for ts in times])
+        self._samples, self._typical = typical, functools.cache(self._typical_constants)
+
+    def _typical_constants(self) -> list[np.ndarray]:
+        """Those of every experiment, for some values of the parameters."""
+        rest = np.ones(1 + max((i for _, i in self._constants.inputs), default=0))
+        rows = np.asarray(self._constants(p=self._samples, rest=rest))
+        return list(rows.reshape(len(self._samples) * len(self._ts), -1 if rows.size else 0))
 
     def _members(self, p: Array, rest: Array) -> Member:
         start = Start(*(_by_member(x, len(self._ts), p, rest) for x in (self._y, self._constants)))
@@ -75,15 +78,12 @@ class Batch:
         model, (start, t0, ts) = self._model, member
         if not model.equations.states:
             return jnp.tile(start.y, (self.width, 1))
+        setting, options = model.variants.from_start(start, self._typical), dict(options)
         if self._resting is None:
-            run = model.simulate(ts, t0=t0, start=start, **options)
-            return jnp.where(run.overdrawn.any(), jnp.nan, run.ys)  # Else it is another model's.
+            scheme = options.pop("scheme", None)
+            return running.simulate(model, setting, running.as_times(ts, t0), scheme, options).ys
         options = {k: x for k, x in options.items() if k in ("rtol", "atol", "max_steps", "throw")}
-        args, events = model.arguments(start.constants), model.dynamics.events(opened=False)
-        rest = settled(
-            model.system, start.y, args, t=t0, events=events, **self._resting._asdict(), **options
-        )
-        return rest.y[None]
+        return running.come_to_rest(model, setting, t0, options, **self._resting._asdict()).y[None]
 
     def __call__(self, p: Array, rest: Array, options: Options) -> Float[Array, "outputs n"]:
         members = self._members(p, rest)
@@ -98,12 +98,11 @@ class Batch:
         for i, experiment in enumerate(self.experiments):
             member = jax.tree.map(operator.itemgetter(i), members)
             try:
-                with warnings.catch_warnings(action="error", category=OverdrawnWarning):
+                with warnings.catch_warnings(action="ignore", category=OverdrawnWarning):
                     found.append(self._solve({**options, "throw": True}, member))
-            except (SolveError, ValueError, OverdrawnWarning) as error:
-                cause = _NEGATIVE if isinstance(error, OverdrawnWarning) else error
+            except (SolveError, ValueError) as error:
                 what = "On the way to the steady state of" if self._resting else "In"
-                raise SolveError(f"{what} {experiment.description}: {cause}") from None
+                raise SolveError(f"{what} {experiment.description}: {error}") from None
         return jnp.concatenate(found)
 
 
@@ -121,14 +120,17 @@ def _inputs(roots: Iterable[ex.Expression]) -> list[ex.Expression]:
 
 
 class Simulation:
-    """The model's counterpart of some `measurements`."""
+    """The model's counterpart of some `measurements`.
+
+    The signs that the parameters may have are read from the `typical` values.
+    """
 
     def __init__(
         self,
         conditions: Conditions,
         observables: Mapping[str, Observable],
         measurements: list[Measurement],
-        estimated: int,
+        typical: Float[np.ndarray, "samples estimated"],
     ) -> None:
         times: dict[Experiment, list[float]] = {}
         for one in measurements:
@@ -151,8 +153,8 @@ class Simulation:
 
         def at_rest(experiments: list[Experiment], watched: set[int]) -> Batch:
             timed = any(conditions.reads_time(settings[x]) for x in experiments)
-            goal = Resting(sorted(watched), not timed and not model.definitions)
-            return Batch(model, {x: settings[x] for x in experiments}, goal)
+            goal = Resting(sorted(watched), not timed and not model.description.events)
+            return Batch(model, {x: settings[x] for x in experiments}, goal, typical)
 
         self._before = None
         if earlier:
@@ -164,7 +166,9 @@ class Simulation:
             self._before = at_rest(
                 earlier, model.dynamics.influencing([ex.entry("y", i) for i in read])
             )
-        self._batches = [Batch(model, {x: settings[x] for x in finite}, finite)] if finite else []
+        self._batches = (
+            [Batch(model, {x: settings[x] for x in finite}, finite, typical)] if finite else []
+        )
         width = self._batches[0].width if finite else 0
         slots = {
             (x, t): i * width + j for i, x in enumerate(finite) for j, t in enumerate(finite[x])
@@ -179,7 +183,7 @@ class Simulation:
         self._places = np.array([outputs[x.experiment, x.time] for x in measurements])
         self._readout = Readout(measurements, observables, conditions, given)
 
-        needs = {x: np.zeros(estimated, bool) for x in settings}
+        needs = {x: np.zeros(typical.shape[1], bool) for x in settings}
         for x, row in needs.items():
             inputs = _inputs(conditions.needed(settings[x]))
             row[[y.value[1] for y in inputs if y.value[0] == "p"]] = True

@@ -1,0 +1,1 @@
+"""The command line, `mprk-jax`: one file for each command."""

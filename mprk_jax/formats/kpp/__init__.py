@@ -1,0 +1,1 @@
+"""KPP's mechanisms. Their inline code is read as formulae, and never run."""
