@@ -11,7 +11,7 @@ import numpy as np
 import mprk_jax as mj
 from benchmarks.harness import duration, table, timed
 from benchmarks.mechanisms import ERROR, against_micm, micm_run
-from conformance.mechanisms import load, unpacked
+from conformance.mechanisms import unpacked
 
 ARCHIVE = Path(os.environ.get("MPRK_DATA", "")) / "mechanisms.zip"
 CELLS, HOUR = 256, 3600.0
@@ -23,7 +23,7 @@ def chemistry():
         return
     with unpacked(ARCHIVE) as cases:
         case, began = cases["mcm_isoprene"], time.perf_counter()
-        load(case).simulate(case["ts"], case["inputs"], case["start"]).ys.block_until_ready()
+        mj.load(case["file"]).simulate(case["ts"], case["inputs"], case["start"]).ys.block_until_ready()
         row = [duration(time.perf_counter() - began)]
         table("The MCM's isoprene scheme", ["from its file to a result"], [row])
         _cells(cases["ts1"])
@@ -31,7 +31,7 @@ def chemistry():
 
 
 def _cells(case):
-    air, inputs, floor = load(case), case["inputs"], case["floor"]
+    air, inputs, floor = mj.load(case["file"]), case["inputs"], case["floor"]
     temperatures, start = (
         np.random.default_rng(0).uniform(270, 300, CELLS),
         air.start | case["start"],
@@ -62,7 +62,7 @@ def _cells(case):
 
 
 def _gradient(case):
-    air = load(case)
+    air = mj.load(case["file"])
 
     def ozone(logs):
         given = case["ts"][:1] + case["ts"][-1:], case["inputs"], case["start"]

@@ -1,6 +1,7 @@
 """BioNetGen's networks, each with no option set, beside bngsim at a tight tolerance."""
 
 import os
+import re
 import tempfile
 import time
 import zipfile
@@ -41,11 +42,17 @@ def reference(path, ts):
     os.environ["BNGSIM_NO_CODEGEN"] = "1"
     import bngsim
 
-    simulator = bngsim.Simulator(bngsim.Model.from_net(str(path)))
+    # It refuses a group that has a parameter's name, so it is given a copy in which none has.
+    head, mark, tail = path.read_text().partition("begin groups")
+    taken = re.findall(r"(?m)^ *\d+ +(\w+)", head.partition("end parameters")[0])
+    tail = re.sub(r"(?m)^( *\d+ +)(\w+)", lambda x: x[0] + "_group" * (x[2] in taken), tail)
+    (copy := path.with_suffix(".copy")).write_text(head + mark + tail)
+    simulator = bngsim.Simulator(bngsim.Model.from_net(str(copy)))
     result = simulator.run(sample_times=list(ts), rtol=1e-10, atol=1e-12, max_steps=10**7)
     species = {f"S{i}": x for i, x in enumerate(np.asarray(result.species).T, 1)}
+    names = [x.removesuffix("_group") for x in result.observable_names]
     groups = np.asarray(result.observables).T
-    return species | dict(zip(result.observable_names, groups, strict=True))
+    return species | dict(zip(names, groups, strict=True))
 
 
 def _judge(path):

@@ -9,8 +9,8 @@ import time
 import numpy as np
 import pytest
 
-from mprk_jax import cli
-from mprk_jax.files import tables
+from mprk_jax.commands import main as cli
+from mprk_jax.files import writing as tables
 from tests.backends.running import needs_native
 from tests.models import ROOT, each
 from tests.sbml import files as f
@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.sweep
 def test_the_table_is_in_float64_and_the_program_is_kept(folder):
-    command = [sys.executable, "-m", "mprk_jax.cli", "simulate", "a b.xml", "--to", "2"]
+    command = [sys.executable, "-m", "mprk_jax.commands.main", "simulate", "a b.xml", "--to", "2"]
     command += ["--points", "3", "--set", "k=1", "--set", "A=2", "--rtol", "1e-10"]
     env = os.environ | {"XDG_CACHE_HOME": str(folder), "PYTHONPATH": str(ROOT)}
     env["MPRK_BACKEND"] = "xla"  # Only its programs take long enough to be worth keeping.
@@ -46,7 +46,7 @@ def test_the_cache_heals_and_stays_within_its_limit(tmp_path):
     def run(factors, limit=10**6):
         code = f"""
 import jax
-from mprk_jax.files import cache
+from mprk_jax.commands import cache
 cache.MAX_BYTES = {limit}
 cache.keep_programs()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -78,7 +78,7 @@ print(sum("cache_hits" in name for name in events))
 def test_a_signal_ends_a_long_solve(folder, number):
     code = """
 import signal, sys, jax
-from mprk_jax import cli, simulation
+from mprk_jax.commands import main as cli, simulate as simulation
 from tests.backends.running import seal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def run(*_):

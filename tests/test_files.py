@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from mprk_jax import cli
+from mprk_jax.commands import main as cli
 from mprk_jax.files import access
 from tests.models import each
 from tests.petab import problems

@@ -50,12 +50,12 @@ def run(arguments: argparse.Namespace) -> None:
         else:
             result = model.simulate(ts, given, **options)
         values = np.reshape(np.asarray(result.table(ids)), (len(ts), len(ids)))
-    if model.description.is_air and not np.any(result.table(model.species)):
-        if not given.keys() & set(model.species) and not any(map(model.start.get, model.species)):
-            raise ValueError(
-                f"{arguments.model.name} gives no start, so every species stays at 0. Give some, as "
-                f"in `--set {model.species[0]}=1e10`, or name the file that holds them."
-            )
+    has_start = given.keys() & set(model.species) or any(map(model.start.get, model.species))
+    if model.description.is_air and not has_start and not np.any(result.table(model.species)):
+        raise ValueError(
+            f"{arguments.model.name} gives no start, so every species stays at 0. Give some, as in "
+            f"`--set {model.species[0]}=1e10`, or name the file that holds them."
+        )
 
     header = ["(time)" if "time" in names else "time", *names]
     is_tsv = arguments.out is not None and arguments.out.suffix.lower() == ".tsv"

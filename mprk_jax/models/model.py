@@ -281,10 +281,10 @@ class Model:
     def _whole_start(self, values: Values | None, t0: ArrayLike) -> Start:
         setting = self.variants.setting(self.lookup.sorted(values, None), t0)
         equations = setting.dynamics.equations
-        if equations.replaced != self.equations.replaced:
+        if changed := equations.replaced ^ self.equations.replaced:
             raise ValueError(
-                f"A `Start` cannot change how {listed(equations.replaced ^ self.equations.replaced)} "
-                "is worked out. Give the values to `simulate`."
+                f"A `Start` cannot change how {listed(changed)} is worked out. Give the values to "
+                "`simulate`."
             )
         return setting.start
 

@@ -57,9 +57,9 @@ class _ById(eqx.Module):
             k: x for k, x in point.items() if x is not None and (k == "y" or program.reads(k))
         }
         y = inputs["y"]
-        if len(program.roots) == 1 and not is_concrete(y) and set(inputs) == {"y"}:
-            if program.roots[0].operation == "input":  # It needs no call of its own.
-                return y[..., program.roots[0].value[1], None]
+        is_variable = [x.operation for x in program.roots] == ["input"] and program.reads("y")
+        if is_variable and not is_concrete(y):  # It needs no call of its own.
+            return y[..., program.roots[0].value[1], None]
         return as_floats("values", program.sealed(**inputs), y.dtype)
 
     def _filled(self, y: Array, **others: Known | None) -> Array:

@@ -184,7 +184,8 @@ def _check_rates(setting: Setting, t: ArrayLike, y0: Species) -> None:
         if fluxes[i].reactants is not None and (x := fluxes[i].reaction) and x.place:
             raise x.place.mistake(
                 f"the rate constant of `{x.label[:80]}`, with its fixed species, is "
-                f"{factors[i]:g} at t = {float(np.asarray(t)):g}, but must be finite and not negative."
+                f"{factors[i]:g} at t = {float(np.asarray(t)):g}, but must be finite and not "
+                "negative."
             )
 
 

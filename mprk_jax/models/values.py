@@ -61,6 +61,7 @@ class Names:
         found = {own.folded(x.label): x.id for x in own.reactions}
         found = {key: name for key, name in found.items() if labels[key] == 1}
         found |= {own.folded(key): name for key, name in own.aliases.items()}
+        found |= {own.folded(ex.owner(name)): name for name in own.ids if ex.kind_of(name)}
         return found | {own.folded(name): name for name in own.ids}
 
     def sorted(self, values: Values | None, start: Values | None, user: str = "`values`") -> Given:

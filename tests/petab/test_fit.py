@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import scipy.stats
 
-from mprk_jax.petab import command
+from mprk_jax.commands import fit as command
 from tests.models import assert_close, each
 from tests.petab.problems import LEVELS, LINE, TS, load, tsv, write
 

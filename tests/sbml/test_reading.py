@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mprk_jax import sbml
-from mprk_jax.sbml import text
+from mprk_jax.formats.sbml import text
 from tests.models import each
 from tests.sbml import files as f
 

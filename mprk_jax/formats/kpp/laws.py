@@ -28,7 +28,7 @@ CALL aero_surfarea(aer_srf_area, aer_diam, rh, TEMP, aer_so4, aer_oc2, aer_bc2)
 """
 """What WRF-Chem does before the rates of a mechanism that holds this routine."""
 
-WRF_FIXED = {"M": "C_M", "H2O": "C_H2O", "O2": "0.209 * C_M", "N2": "0.781 * C_M"}
+WRF_FIXED = {"M": "C_M", "H2O": "C_H2O", "O2": "0.209 * C_M", "N2": "0.79 * C_M"}
 """The fixed species that it sets from its inputs."""
 
 
