@@ -23,7 +23,9 @@ def chemistry():
         return
     with unpacked(ARCHIVE) as cases:
         case, began = cases["mcm_isoprene"], time.perf_counter()
-        mj.load(case["file"]).simulate(case["ts"], case["inputs"], case["start"]).ys.block_until_ready()
+        mj.load(case["file"]).simulate(
+            case["ts"], case["inputs"], case["start"]
+        ).ys.block_until_ready()
         row = [duration(time.perf_counter() - began)]
         table("The MCM's isoprene scheme", ["from its file to a result"], [row])
         _cells(cases["ts1"])

@@ -82,7 +82,7 @@ class Table(NamedTuple):
         texts = [row[column] for row in self.rows]
         known = {x: float(x) for x in set(texts) if _NUMBER.fullmatch(x)}
         values = np.array([known.get(x, math.nan) for x in texts], float)
-        for row in np.flatnonzero(~np.isfinite(values)):
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
             values[row] = self.cell(row, column).number(default)
         return values
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mprk_jax.files import text as texts
 from mprk_jax.files.mistakes import Place, listed, suggest
@@ -101,7 +101,7 @@ class _Network:
     def __init__(self, blocks: dict[str, list[_Line]]) -> None:
         self.found = found = Description()
         self._own, self._missing = dict[str, Place](), dict[str, Place]()
-        named = {
+        named: dict[str, list[tuple[Any, ...]]] = {
             kind: [(x, *x.parts(pattern, form)) for x in blocks[kind]]
             for kind, pattern, form in (
                 ("parameters", _DEFINITION, "1 name value"),

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -75,6 +76,7 @@ class Network(ReactionNetwork):
 
 
 def _sides(flux: Flux) -> parser.Reaction:
+    left: dict[str, Any]
     if flux.reactants is None:
         left = {name: -x for name, x in flux.changes.items() if x < 0}
     else:
@@ -82,7 +84,7 @@ def _sides(flux: Flux) -> parser.Reaction:
     right = {
         name: left.get(name, 0) + flux.changes.get(name, 0) for name in {**left, **flux.changes}
     }
-    return parser.Reaction(left, {name: x for name, x in right.items() if x})  # type: ignore[arg-type]
+    return parser.Reaction(left, {name: x for name, x in right.items() if x})
 
 
 class Dynamics:

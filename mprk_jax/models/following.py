@@ -97,11 +97,11 @@ def _announced(result: Result, drawn: Bool[np.ndarray, " n"], throw: bool) -> Re
     if isinstance(result, Solution):
         kept = np.asarray(result.overdrawn) if is_concrete(result.overdrawn) else result.overdrawn
         if not is_concrete(kept) or (kept & ~drawn).any():
-            outcome = outcome.unless_overdrawn(kept & ~drawn)
+            outcome = outcome.unless_overdrawn(result.overdrawn & ~drawn)
             ys = _spoilt(outcome, result.ys)
             result = dataclasses.replace(result, ys=ys, _outcome=outcome)
         if drawn.any():
-            concerns = Concerns(jnp.where(kept.any(), first_of(kept), -1))
+            concerns = Concerns(jnp.where(kept.any(), first_of(result.overdrawn), -1))
     return announce(outcome if throw else None, result, concerns)
 
 

@@ -1,6 +1,7 @@
 """Inputs that follow the time: users' functions, and tables."""
 
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import is_concrete, pick
 from mprk_jax.core.inputs import as_floats
-from mprk_jax.core.types import Known, Scalar
+from mprk_jax.core.types import Known
 from mprk_jax.formulae.expression import owner
 from mprk_jax.models.description import Function
 
@@ -26,17 +27,18 @@ class Table(eqx.Module):
     def __call__(self, t: Known) -> Known:
         """Under a trace, `t` is one time."""
         is_known = is_concrete((t, self))
-        xp, row = (np, np.take) if is_known else (jnp, lambda x, i, _: pick(x, i))
+        xp = np if is_known else jnp
+        row: Callable[..., Known] = operator.getitem if is_known else pick
         t = np.asarray(t, float) if is_known else t
         times, values = (xp.asarray(x, t.dtype) for x in (self.times, self.values))
         after = xp.searchsorted(times, t, side="right")
         low, high = xp.maximum(after - 1, 0), xp.minimum(after, len(times) - 1)
         if not self.is_line:
-            return row(values, low, 0)
-        start, width = row(times, low, 0), row(times, high, 0) - row(times, low, 0)
+            return row(values, low)
+        start, width = row(times, low), row(times, high) - row(times, low)
         part = xp.where(width > 0, (t - start) / xp.where(width > 0, width, 1), 0)
         part = part.reshape(part.shape + (1,) * (values.ndim - 1))
-        return (1 - part) * row(values, low, 0) + part * row(values, high, 0)
+        return (1 - part) * row(values, low) + part * row(values, high)
 
 
 def line_through(name: str, times: np.ndarray, values: np.ndarray) -> Table:
@@ -81,7 +83,7 @@ class Timed(eqx.Module):
     def steady(names: tuple[str, ...], value: float) -> "Timed":
         return Timed(names, (), (Table(np.zeros(1), np.full((1, len(names)), value), False),))
 
-    def __call__(self, t: Scalar) -> Float[Array, " names"]:
+    def __call__(self, t: Known) -> Float[Array, " names"]:
         parts = [*self._of_functions(t), *(x(t) for x in self.tables)]
         return (np if is_concrete(parts) else jnp).concatenate(parts)  # type: ignore[return-value]
 
@@ -98,11 +100,11 @@ class Timed(eqx.Module):
         lowest = [x for table in self.tables for x in np.fmin.reduce(table.values, axis=0)]
         return [of_functions] * len(self.functions) + [np.nan if x < 0 else 1 for x in lowest]
 
-    def _of_functions(self, t: Scalar) -> list[Array]:
+    def _of_functions(self, t: Known) -> list[Known]:
         values = []
         for name, function in zip(map(owner, self.names), self.functions, strict=False):
             try:
-                values.append(as_floats(f"{name}(t)", function(t), t.dtype, ndim=0))
+                values.append(as_floats(f"{name}(t)", function(jnp.asarray(t)), t.dtype, ndim=0))
             except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as e:
                 raise TypeError(
                     f"JAX traces the function for {name!r}, so `t` has no value yet. Write it with "

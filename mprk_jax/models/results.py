@@ -59,7 +59,7 @@ class _ById(eqx.Module):
         y = inputs["y"]
         is_variable = [x.operation for x in program.roots] == ["input"] and program.reads("y")
         if is_variable and not is_concrete(y):  # It needs no call of its own.
-            return y[..., program.roots[0].value[1], None]
+            return jnp.asarray(y)[..., program.roots[0].value[1], None]
         return as_floats("values", program.sealed(**inputs), y.dtype)
 
     def _filled(self, y: Array, **others: Known | None) -> Array:

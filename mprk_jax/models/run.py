@@ -17,7 +17,7 @@ from mprk_jax.api.steady import SteadyState, settled, steady_state
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.status import SolveError
-from mprk_jax.core.types import Numbers, PyTree, Species
+from mprk_jax.core.types import Known, Numbers, PyTree, Species
 from mprk_jax.formulae.expression import ONE, owner
 from mprk_jax.models.description import amount_of
 from mprk_jax.models.following import followed
@@ -96,7 +96,7 @@ def come_to_rest(
     events = [*dynamics.events(opened=is_periodic), *as_events(repeats.pop("events"))]
 
     def run(system: AbstractSystem, y0: Species, throw: bool) -> SteadyState:
-        given = options | {"t": t0, "events": events, "throw": throw}
+        given: dict[str, Any] = options | {"t": t0, "events": events, "throw": throw}
         if is_periodic:
             return steady_state(system, y0, args, **given, **repeats)
         return settled(system, y0, args, **given, **how)
@@ -115,7 +115,7 @@ def as_doses(model: "Model", doses: Any) -> tuple[Any, list[str]]:
         return doses, []  # `solve` says what is wrong with them.
     (times, amounts), own = doses, model.description
     if not hasattr(amounts, "items"):
-        table = as_floats("doses[1]", amounts)
+        table: Known = as_floats("doses[1]", amounts)
         if table.ndim != 2 or table.shape[1] != len(model.variables):
             return doses, []
         table = np.asarray(table) if is_concrete(table) else table
@@ -176,10 +176,10 @@ def _check_rates(setting: Setting, t: ArrayLike, y0: Species) -> None:
     args, fluxes = setting.args, setting.dynamics.fluxes
     if all(x.reactants is None for x in fluxes) or not is_concrete((args, t, y0)):
         return
-    if not is_concrete(factors := args.factors_at(as_floats("t", t, y0.dtype), y0)):
+    if not is_concrete(found := args.factors_at(as_floats("t", t, y0.dtype), y0)):
         return
     may_turn = args.signed and setting.dynamics.equations.description.is_signed
-    factors = np.asarray(factors)
+    factors = np.asarray(found)
     for i in np.flatnonzero(~np.isfinite(factors) | ((factors < 0) & (not may_turn))):
         if fluxes[i].reactants is not None and (x := fluxes[i].reaction) and x.place:
             raise x.place.mistake(

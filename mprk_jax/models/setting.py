@@ -79,7 +79,8 @@ class Variants:
         """The state, the state and the constants, or the rate constants."""
         names = tuple(given(x) if x in changes.replaced else x for x in values.numbers)
         times = functools.cache(lambda: as_floats("t0", t0, ndim=0))
-        others = {"t": times, "timed": lambda: timed.at(_one(times()))[0]}  # type: ignore[index]
+        others: dict[str, Callable[[], Known]] = {"t": times}
+        others["timed"] = lambda: timed.at(_one(times()))[0]  # type: ignore[index]
         others |= {name: functools.partial(lambda x: x, x) for name, x in more.items()}
         return self._plan(goal, changes, names)(list(values.numbers.values()), **others)
 

@@ -42,8 +42,9 @@ class Starts(dict[str, float]):
         return dict, (dict(self),)
 
 
+_AS_DICT: type[dict[str, float]] = Starts
 jax.tree_util.register_pytree_node(
-    Starts,
+    _AS_DICT,
     lambda x: ([x[name] for name in sorted(x)], tuple(sorted(x))),
     lambda names, values: dict(zip(names, values, strict=True)),
 )

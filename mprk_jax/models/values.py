@@ -22,7 +22,7 @@ Values = Mapping[str, Any]
 
 
 class Given(NamedTuple):
-    numbers: dict[str, ArrayLike]
+    numbers: Mapping[str, ArrayLike]
     functions: dict[str, Function]
 
 

@@ -148,7 +148,9 @@ class Conditions:
         """Format 1: only species and other variables keep their values from before."""
         equations, alone = self._equations, self._alone(Experiment(experiment.condition))
         kept = [
-            x for x in dict.fromkeys([*equations.states, *self.model.species]) if x in equations.stored
+            x
+            for x in dict.fromkeys([*equations.states, *self.model.species])
+            if x in equations.stored
         ]
         pinned = zip(equations.constants, alone.constants, strict=True)
         carried = zip(kept, self._read(map(symbol, kept), rest, 0), strict=True)

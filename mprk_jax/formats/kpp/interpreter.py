@@ -170,10 +170,10 @@ class Interpreter:
                 raise ValueError(f"{routine.name!r} may stop the program.")
             ways["stop"][1][result] = NAN
         state, self._place = self._merged(*ways.values())[1], caller
-        value = routine.result and self.memory.read(routine.result, None, own, state)
+        value = self.memory.read(routine.result, None, own, state) if routine.result else None
         if value is NAN:
             raise routine.place.mistake(f"the function {routine.name!r} never sets its value.")
-        return value or None, own, state
+        return value, own, state
 
     def _block(self, statements: Sequence[Statement], scope: Scope, state: State) -> Ways:
         return self._in_turn(

@@ -276,7 +276,7 @@ class Memory:
             pairs = zip(index, place, strict=False)
             tests = [apply("equal", real(a), real(b)) for a, b in pairs]
             if ex.FALSE not in tests:
-                here = real(self._entry(name, place, owner, state))
+                here = real(self._entry(name, [*place], owner, state))
                 found = apply("where", apply("logical_and", *tests, ex.TRUE), here, found)
         return Whole(found) if owner.fold(name) in owner.wholes else found
 

@@ -156,18 +156,19 @@ def _of(formula: str) -> Callable[..., Expression]:
     return lambda *x: law(formula, **dict(zip("ab", map(real, x), strict=False)))
 
 
-_ELEMENTAL: dict[str, tuple[int, Callable[..., Single]]] = {
-    **dict.fromkeys(("dble", "real", "float", "sngl", "double"), (1, real)),
-    **dict.fromkeys(("int", "ifix", "idint"), (1, whole)),
-    **dict.fromkeys(("aint", "fix", "trunc"), (1, lambda x: real(whole(x)))),
-    "nint": (1, lambda x: Whole(_of("sign(a) * floor(abs(a) + 0.5)")(x))),
-    **dict.fromkeys(("anint", "round"), (1, _of("sign(a) * floor(abs(a) + 0.5)"))),
-    "ceiling": (1, lambda x: Whole(apply("ceil", real(x)))),
-    **dict.fromkeys(("mod", "fmod", "dmod", "amod"), (2, _like(_of("rem(a, b)")))),
+_BY_NAMES: dict[str, tuple[int, Callable[..., Single]]] = {
+    "dble real float sngl double": (1, real),
+    "int ifix idint": (1, whole),
+    "aint fix trunc": (1, lambda *x: real(whole(*x))),
+    "nint": (1, lambda *x: Whole(_of("sign(a) * floor(abs(a) + 0.5)")(*x))),
+    "anint round": (1, _of("sign(a) * floor(abs(a) + 0.5)")),
+    "ceiling": (1, lambda *x: Whole(apply("ceil", real(*x)))),
+    "mod fmod dmod amod": (2, _like(_of("rem(a, b)"))),
     "modulo": (2, _like(_of("a - b * floor(a / b)"))),
-    **dict.fromkeys(("sign", "dsign"), (2, _like(_of("piecewise(abs(a), b >= 0, -abs(a))")))),
-    "merge": (3, lambda a, b, condition: chosen(condition, a, b)),
+    "sign dsign": (2, _like(_of("piecewise(abs(a), b >= 0, -abs(a))"))),
+    "merge": (3, lambda *x: chosen(x[2], x[0], x[1])),
 }
+_ELEMENTAL = {name: x for names, x in _BY_NAMES.items() for name in names.split()}
 _REDUCTIONS = {"sum": "add", "product": "multiply", "maxval": "maximum", "minval": "minimum"}
 _SPECIFIC = re.compile(
     r"(?:d|a(?=log|m)|f(?=abs|max|min))?"

@@ -98,10 +98,10 @@ class Variables:
         meaning, formulae = self._resolved(ids)
         roots, values = ex.expand(roots, meaning), ex.expand(formulae.values(), meaning)
         formulae, rules = dict(zip(formulae, values, strict=True)), dict[Expression, Expression]()
-        for key, value in formulae.items():
-            causes = [ex.owner(x) for x in ex.ids([value]) if ex.kind_of(x) == "unreadable"]
+        for key, formula in formulae.items():
+            causes = [ex.owner(x) for x in ex.ids([formula]) if ex.kind_of(x) == "unreadable"]
             found.origins |= dict.fromkeys([ids[key]], causes[0]) if causes else {}
-            rules |= {} if causes else {symbol(ids[key]): value}
+            rules |= {} if causes else {symbol(ids[key]): formula}
         read = _reached([*roots, *map(symbol, reacting)], rules)
         labels = {x for x in self.aliases if x in self.names and ids[x] not in read}
         ids = {key: name for key, name in ids.items() if key not in labels}

@@ -165,7 +165,7 @@ def _columns(table: Table, found: Description) -> dict[str, Rows]:
             series.setdefault(name, {}),
         )
         is_bad = values <= 0 if name in STANDARD else (values < 0) & (name in found.species)
-        for row in np.flatnonzero(is_bad):
+        for row in np.flatnonzero(is_bad).tolist():
             rule = "above 0 in SI units" if name in STANDARD else "0 or more"
             raise table.cell(row, i).mistake(f"it must be {rule}, but is {values[row]:g}.")
         for row, (t, x) in enumerate(zip(times.tolist(), values.tolist(), strict=True)):
