@@ -28,8 +28,8 @@ assert dict(os.environ) == before[0] and before[1].items() <= jax.config.values.
     )
 
 
-LAYERS = """__main__ cli; simulation; petab; sbml chemistry; formulae; files; problems analysis
-interop fitting ensemble; api; derivatives; driver; integrate; events;
+LAYERS = """__main__ commands; petab; sbml chemistry; formats; models; formulae; files;
+problems analysis interop fitting ensemble; api; derivatives; driver; integrate; events;
 schemes; systems; tracing; linalg; backends;
 core"""
 
