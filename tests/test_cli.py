@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from mprk_jax.commands import main as cli
+from mprk_jax.core import progress
 from mprk_jax.files import writing as tables
 from tests.backends.running import needs_native
 from tests.models import ROOT, each
@@ -164,6 +165,13 @@ def test_a_mechanism(folder, capsys):
     np.testing.assert_allclose(table(capsys, *given, "--steady")[1], [[np.inf, 1, 3]])
 
 
+def test_inputs_from_a_table(folder, capsys):
+    (folder / "air.eqn").write_text("#DEFVAR A = IGNORE; #EQUATIONS A = PROD : J(1) * J(2);")
+    (folder / "sun.csv").write_text("time;J(1)\n0;0\n2;0,5\n", encoding="utf-16")
+    words = "air.eqn --to 2 --set A=1 --set J(2)=2 --inputs sun.csv"
+    np.testing.assert_allclose(table(capsys, *words.split())[1][-1], [2, 1 / np.e], 1e-5)
+
+
 def test_an_output_behind_a_link_is_whole_or_as_it_was(folder, monkeypatch):
     def stopped(file, *_):
         file.write("half")
@@ -182,19 +190,21 @@ def test_an_output_behind_a_link_is_whole_or_as_it_was(folder, monkeypatch):
 
 def test_a_missing_extra_says_what_to_install(folder, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    monkeypatch.delitem(sys.modules, "mprk_jax.sbml", raising=False)
+    for name in [x for x in sys.modules if x.startswith("mprk_jax.formats.sbml")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.delattr("mprk_jax.formats.sbml", raising=False)
     assert cli.main(["simulate", "a b.xml", "--to", "1"]) == 1
     assert "pip install python-libsbml" in capsys.readouterr().err
 
 
 def test_a_terminal_is_shown_long_work(capsys, monkeypatch):
-    monkeypatch.setattr(cli, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "PATIENCE", 0.01)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     shown, deadline = "", time.monotonic() + 30
-    with cli._progress("Solving"):
+    with progress.task("Solving"):
         while not shown and time.monotonic() < deadline:
             shown = capsys.readouterr().err
-    assert shown.startswith("Solving: ")
+    assert shown.lstrip().startswith("Solving: ")
     assert capsys.readouterr().err.endswith(" \r")
 
 

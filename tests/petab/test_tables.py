@@ -37,7 +37,12 @@ def test_a_table_as_saved_gives_the_same_result(tmp_path, save):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("measurements", "\t3.0\t", "\t3,0\t", "row 4, column time: '3,0' has a decimal comma"),
+        (
+            "measurements",
+            "\t3.0\t",
+            "\t3,0\t",
+            "row 4, column time: '3,0' may have a decimal comma",
+        ),
         ("measurements", "\t3.0\t", "\t-3\t", "row 4, column time: the model starts"),
         ("measurements", "plain\t2.0", "plan\t2.0", "row 3, column simulationCond.*mean 'plain'"),
         ("measurements", "one;offset", "one", "row 2, column observableParameters.*take 2"),
@@ -71,10 +76,10 @@ def test_a_later_version_is_refused_by_name(tmp_path):
         load(tmp_path, LINE, problem=YAML.replace("version: 1", "version: 3.0.0"))
 
 
-def test_a_likely_slip_is_warned_of(tmp_path):
+def test_a_likely_slip_is_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="row 2, column parameterId.*'slop'.*mean 'slope'"):
         load(tmp_path, LINE, parameters=LINE["parameters"].replace("slope", "slop"))
-    with pytest.warns(UserWarning, match="not read as noiseDistribution"):
+    with pytest.raises(ValueError, match="meant to be noiseDistribution"):
         load(tmp_path, LINE, observables=LINE["observables"].replace("Distribution", "Distrib"))
 
 

@@ -103,7 +103,7 @@ def test_the_rest_follows_overrides_and_none_is_dropped_in_silence():
     assert rest.success
     assert_allclose([rest["A"], rest.amount("A")], [2.5, 5])
     assert_allclose(jax.grad(lambda x: model.steady_state({"total": x})["A"])(10.0), 0.25)
-    with pytest.warns(UserWarning, match="'total' changes the model's start"):
+    with pytest.raises(ValueError, match="change the model's start"):
         mj.steady_state(model.system, model.y0, {"total": 10})
 
 

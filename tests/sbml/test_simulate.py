@@ -55,7 +55,6 @@ def test_atol_is_in_the_units_of_the_formulae(decay):
 @each(
     case={
         "unknown": ({"values": {"K": 1}}, ValueError, "'K', which is not an id"),
-        "defined": ({"values": {"r": 1}}, ValueError, "'r' cannot be set"),
         "negative": ({"values": {"A": -1}}, ValueError, "'A' starts below zero"),
         "array": ({"values": {"k": [1, 2]}}, ValueError, "'k' must be a single number"),
         "list": ({"values": [1]}, TypeError, "must map ids"),

@@ -47,10 +47,10 @@ def test_what_is_read(tmp_path):
     air = load(tmp_path)
     assert (air.species, air.fixed, len(air.reactions)) == (("A", "B", "PROD2"), ("M",), 2)
     assert air.start == {"A": 2e10, "B": 1e7, "PROD2": 1e7, "M": 2.5e19}
-    assert air.inputs["TEMP"] is None and air.inputs["SUN"](43_200.0) == 1
+    assert air.inputs["TEMP"] == 270 and air.inputs["SUN"](43_200.0) == 1
     assert air.system.stoichiometry.tolist() == [[-1, 2], [0.5, -1], [0.25, 0]]
-    with pytest.raises(ValueError, match=r"line 8: the input 'TEMP'.*inputs=.*line 11.*'270'"):
-        air.simulate([0, 1])
+    with pytest.raises(ValueError, match=r"line 8: there is no value for 'TEMP'.*inputs="):
+        load(tmp_path, TEXT.partition("#INLINE")[0]).simulate([0, 1])
 
 
 def test_ten_days_of_sun_and_warmth_against_scipy(tmp_path):
@@ -145,8 +145,7 @@ def test_the_sum_of_peroxy_radicals_follows_the_state(tmp_path):
     scaled = load(
         tmp_path, text.replace("CALL constants()", "RO2 = 2 * RO2"), functions={"half": abs}
     )
-    with pytest.raises(ValueError, match="'RO2' needs a value"):
-        scaled.simulate([0, 1], {"K": 2})
+    assert_allclose(scaled.rate_constants(0, {"K": 2}), [16, 16])
 
 
 def test_a_product_after_a_minus_is_used_up_without_entering_the_rate(tmp_path):

@@ -144,6 +144,10 @@ def box(tmp_path, table):
         "tabs": LIGHT.replace(",", "\t"),
         "blank rows": "\n" + LIGHT.replace("\n", "\n  \n,,\n"),
         "spaces": LIGHT.replace(",", " , "),
+        "decimal commas": LIGHT.replace(",", ";").replace("0.", "0,"),
+        "a title": "\nA day\n" + LIGHT,
+        "no unit": LIGHT.replace(".mol m-3", ""),
+        "other units": "time.min,PHOTO.r [hr-1],CONC.NO.mol cm-3\n0,360,2e-6\n.0666666666,1080,\n",
         "other cases": LIGHT.replace("time.s", "Time.S").replace("CONC", "conc"),
     }
 )
@@ -153,12 +157,12 @@ def test_a_music_box_file_gives_the_start_and_the_inputs(tmp_path, table):
 
 @each(
     case={
-        "no times": (LIGHT.replace("time.s", "USER.t.s"), "line 3: 'USER.t' has two values at 0 s"),
-        "a time left out": (LIGHT.replace("4,", ","), "line 3: this row has no time"),
-        "hours": (LIGHT.replace("time.s", "time.h"), "must end in its unit, as in '.s'"),
-        "no unit": (LIGHT.replace(".mol m-3", ""), "must end in its unit"),
-        "a title": ("\nA day\n" + LIGHT, "line 2: a header such as"),
-        "empty": ("", "must have a header"),
+        "no times": (LIGHT.replace("time.s", "CONC.B"), "row 3.*two values at 0 s"),
+        "a time left out": (LIGHT.replace("4,", ","), "row 3, column time.s"),
+        "unknown unit": (LIGHT.replace("time.s", "time.week"), "must be one of s,"),
+        "unknown column": (LIGHT.replace("CONC", "CON"), "'CON.NO.mol m-3' begins with none"),
+        "unknown name": (LIGHT.replace("O.r", "O.q"), "names nothing.*'PHOTO.r'"),
+        "empty": ("", "is empty"),
     }
 )
 def test_a_mistake_in_a_table_of_conditions(tmp_path, case):
@@ -166,15 +170,42 @@ def test_a_mistake_in_a_table_of_conditions(tmp_path, case):
         box(tmp_path, case[0])
 
 
-@each(
-    case={
-        "unknown column": (LIGHT.replace("CONC", "CON"), "'CON.NO.mol m-3' is not read"),
-        "late input": (LIGHT.replace("0.1", ""), "'PHOTO.r' has no value before 4 s"),
-    }
-)
-def test_what_a_table_of_conditions_leaves_open_is_said(tmp_path, case):
-    with pytest.warns(UserWarning, match=case[1]):
-        box(tmp_path, case[0])
+def test_a_rate_is_zero_before_its_first_row_and_an_amount_is_set_at_its_time(tmp_path):
+    run = box(tmp_path, LIGHT.replace("0.1", "") + "6,,5\n7,,1\n").simulate([0, 5, 6.5, 10])
+    assert_allclose(run["NO"], [2, 2, 5, 1] * np.exp([0, -0.3, -0.15, -0.9]), rtol=1e-5)
+
+
+def test_a_negative_constant_runs_its_reaction_backwards(tmp_path):
+    air = load(tmp_path, mechanism(reaction("ARRHENIUS", A=-0.1)))
+    assert_allclose(
+        air.simulate([0, 10], {"NO": 1, "B": 5}).ys[-1], [np.e, 5.8 - 0.8 * np.e, 0], 1e-5
+    )
+
+
+VERSION_0 = {
+    "camp-data": [
+        *({"name": x, "type": "CHEM_SPEC"} for x in ("NO", "B")),
+        {
+            "name": "made up",
+            "type": "MECHANISM",
+            "reactions": [
+                {
+                    "type": "ARRHENIUS",
+                    "A": 1e-19,
+                    "reactants": {"NO": {"qty": 2}},
+                    "products": {"B": {"yield": 0.5}},
+                },
+                {"type": "EMISSION", "species": "B", "MUSICA name": "source"},
+            ],
+        },
+    ]
+}
+
+
+def test_version_0_has_its_rates_in_molecules(tmp_path):
+    left = 1 / (1 + 20 * 1e-19 * 6.02214076e17)
+    run = load(tmp_path, VERSION_0).simulate([0, 10], {"EMIS.source": 0.1, "NO": 1})
+    assert_allclose(run.ys[-1], [left, 1 + (1 - left) / 4], 1e-5)
 
 
 PLAIN = json.dumps(mechanism(reaction("ARRHENIUS", A=2.5)), indent=1)
@@ -187,9 +218,8 @@ PLAIN = json.dumps(mechanism(reaction("ARRHENIUS", A=2.5)), indent=1)
         "key twice": (('"A": 2.5', '"A": 1, "A": 2'), "'A' is given twice"),
         "not a number": (("2.5", '"2,5"'), "'A' must be a finite number"),
         "NaN": (("2.5", "NaN"), "'A' must be a finite number"),
-        "negative": (("2.5", "-2.5"), "rate constant .* is -2.5"),
         "species": (('"species name": "B"', '"species name": "Z"'), "'Z' is not in the gas"),
-        "version": (("1.0.0", "2.0.0"), "only version 1"),
+        "version": (("1.0.0", "2.0.0"), "version"),
         "aerosols": (('"phases"', '"aerosol processes": [1], "phases"'), "'aerosol processes'"),
         "cut short": ((PLAIN[-40:], ""), "not valid JSON"),
         "nesting": (("2.5", "[" * 10**5), "nested over 100 deep"),
