@@ -16,7 +16,8 @@ from mprk_jax.systems.laws import Partials, Structure, pattern_of
 
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
-are taken this far into the step, which is too little to change the order."""
+are taken this far into the step, which is too little to change the order. Other species
+are left where they are, as a fast one may rest far below that."""
 
 
 class JacobianPlan:
@@ -65,9 +66,9 @@ def partials_at(flow: Flow, t: Scalar, y: Species) -> tuple[JacobianPlan, Partia
 def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Linearisation:
     """Linearise about `y`, where the system has `rates`."""
     y = flow.lift(y)
-    if flow.law.may_be_steep:
+    if (is_steep := flow.law.may_be_steep).any():
         least = (SLIVER * h) * flow.net(rates)
-        y = flow.patankar.graph.except_free(snap(y < least, least, y), y)
+        y = flow.patankar.graph.except_free(snap((y < least) & is_steep, least, y), y)
     tables, partials = partials_at(flow, t, y)
     entries = tables.identity.astype(y.dtype) + tables.entries(h * partials)
     return Linearisation(tables, partials, tables.plan.factor(entries))

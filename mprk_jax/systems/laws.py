@@ -18,7 +18,12 @@ from mprk_jax.core.arrays import take
 from mprk_jax.core.types import Indices, Rates, Scalar, Species
 from mprk_jax.tracing.held import Held, Switch
 from mprk_jax.tracing.program import Program
-from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
+from mprk_jax.tracing.sparsity import (
+    beyond_polynomials,
+    colour_columns,
+    is_linear,
+    jacobian_pattern,
+)
 
 Partials = Float[Array, " partials"]
 
@@ -47,9 +52,9 @@ class AbstractRateLaw(eqx.Module):
         return []
 
     @property
-    def may_be_steep(self) -> bool:
-        """Whether a slope may be infinite at zero, as that of a square root is."""
-        return False
+    def may_be_steep(self) -> np.ndarray:
+        """Marks the species in which a slope may be infinite at zero, as a square root's is."""
+        return np.zeros((), bool)
 
     def may_overdraw(self, signed: bool) -> bool:
         """Whether a rate may go on draining a donor that is empty."""
@@ -128,8 +133,8 @@ class TracedLaw(AbstractRateLaw):
         return self.function.reading.switches
 
     @property
-    def may_be_steep(self) -> bool:
-        return not self.linear
+    def may_be_steep(self) -> np.ndarray:
+        return beyond_polynomials(self.structure)
 
     def __call__(self, t: Scalar, y: Species) -> Rates:
         return self.function(t, y)[0]

@@ -68,7 +68,7 @@ class Rationed(AbstractRateLaw):
         return self.law.linear
 
     @property
-    def may_be_steep(self) -> bool:
+    def may_be_steep(self) -> np.ndarray:
         return self.law.may_be_steep
 
     @property

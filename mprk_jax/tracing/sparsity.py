@@ -7,7 +7,7 @@ not, makes each of its results depend on all that any of its operands does.
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -55,26 +55,48 @@ _linear("mul", "out_dtype")(lambda a, b: not (a and b))
 _linear("dot_general", f"{_PRODUCTS} dimension_numbers")(lambda a, b: not (a and b))
 
 
+_polynomial = Shortcuts()
+"""`function()` tells whether an operation that is not linear is a product."""
+
+_polynomial("mul", "out_dtype")(lambda: True)
+_polynomial("square")(lambda: True)
+_polynomial("integer_pow")(lambda *, y: y >= 0)
+_polynomial("dot_general", f"{_PRODUCTS} dimension_numbers")(lambda: True)
+_polynomial("reduce_prod", "axes out_sharding")(lambda: True)
+
+
 @functools.lru_cache(maxsize=8)
-def jacobian_pattern(program: Program) -> Pattern:
-    """The pattern of the derivative of the first result in `y`."""
-    reader = _Reader(program)
+def _read(program: Program) -> tuple[Pattern, np.ndarray]:
+    reader, of_state = _Reader(program), program.depending_on([1])
+    beyond = np.zeros(reader.size, bool)
     with jax.core.eval_context():
         for op in program.ops:
-            if any(slot in reader.patterns for slot in op.inputs):
+            if read := [reader.patterns[slot] for slot in op.inputs if slot in reader.patterns]:
+                if not (_is_linear(op, of_state) or _polynomial.apply(op.name, op.params)):
+                    beyond[np.concatenate([x.indices for x in read])] = True
                 reader.follow(op)
-    return reader.of(program.outputs[0])
+    return reader.of(program.outputs[0]), beyond
+
+
+def jacobian_pattern(program: Program) -> Pattern:
+    """The pattern of the derivative of the first result in `y`."""
+    return _read(program)[0]
+
+
+def beyond_polynomials(program: Program) -> np.ndarray:
+    """Marks the entries of `y` that enter the results by anything but sums and products."""
+    return _read(program)[1]
 
 
 def is_linear(program: Program) -> bool:
     """Whether the results can be seen to be linear in `y`, but for a term without it."""
     of_state = program.depending_on([1])
+    return all(_is_linear(op, of_state) for op in program.ops)
 
-    def keeps(op: Op) -> bool:
-        moving = [slot in of_state for slot in op.inputs]
-        return not any(moving) or bool(_linear.apply(op.name, op.params, *moving))
 
-    return all(map(keeps, program.ops))
+def _is_linear(op: Op, of_state: Container[int]) -> bool:
+    moving = [slot in of_state for slot in op.inputs]
+    return not any(moving) or bool(_linear.apply(op.name, op.params, *moving))
 
 
 def _check(entries: int, columns: int) -> None:

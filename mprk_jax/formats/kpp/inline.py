@@ -18,6 +18,7 @@ _LANGUAGES = {
     "MATLAB": "MATLAB",
 }
 _KINDS = "GLOBAL", "DECL", "DATA", "UTIL", "RATES", "INIT", "RCONST_USE", "RCONST"
+_EQUATION = re.compile(r"(?m)^(?![Cc] )[ \t]*+[\w<][\w<>.+ \t]*+=[\w.+ \t-]*+:[^;\n]*+;")
 
 
 class Program(NamedTuple):
@@ -35,6 +36,9 @@ def program(statements: Sequence[Statement], folder: Path, is_wrf: bool) -> Prog
     for own, kind, text, block in blocks:
         if own == language:
             parts[kind] += parser.parse(text, block.place, kind)
+        if own != "MATLAB" and (stray := _EQUATION.search(text)):
+            place = block.place._replace(line=block.place.line + text.count("\n", 0, stray.start()))
+            raise place.mistake(f"the equation {stray[0].strip()[:60]!r} stands in inline code.")
     routines: dict[str, code.Routine] = {}
     for x in (x for part in parts.values() for x in part if isinstance(x, code.Routine)):
         if routines.setdefault(x.name.upper(), x) is not x:

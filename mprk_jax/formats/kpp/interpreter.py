@@ -239,15 +239,12 @@ class Interpreter:
         return None
 
     def _tried(self, text: str, scope: Scope, state: State) -> Value:
-        """In the main code, a formula that cannot be read leaves its variable to the caller.
-
-        One with a stray colon is no formula at all, but most likely an equation out of place.
-        """
+        """In the main code, a formula that cannot be read leaves its variable to the caller."""
         place = self._place
         try:
             return self._value(text, scope, state)
         except ValueError as error:
-            if scope.depth or len(code.split(text, ":")) > 1 + text.count("?"):
+            if scope.depth:
                 raise
             self._place = place
             return vs.unreadable(_placed(error, place))
