@@ -90,7 +90,11 @@ class Rationed(AbstractRateLaw):
             return self.law.partials(t, y)
 
         def rates(moved: Species, at: Species) -> Rates:
-            return self._cut(t, moved, self.law(t, moved), (moved - at) / self.sliver)
+            own, more = self.law(t, moved), (moved - at) / self.sliver
+            cut = self._cut(t, moved, own, more)
+            if not self.has_fluxes or not (blind := _blind(self.structure, self.graph)).any():
+                return cut
+            return jnp.where(blind & (own < 0) & (cut != own), jax.lax.stop_gradient(cut), cut)
 
         return partials_by_colour(self.structure, rates, y)
 
@@ -205,3 +209,14 @@ def _with_donors(structure: Structure, graph: AbstractFluxGraph) -> Structure:
     drained = np.r_[donors, np.where(donors[0] == graph.size, receivers[:1], graph.size)]
     rows, rates = np.nonzero(drained < graph.size)
     return WithPairs(structure, rates.tobytes(), drained[rows, rates].tobytes())
+
+
+@functools.lru_cache(maxsize=32)
+def _blind(structure: Structure, graph: AbstractFluxGraph) -> np.ndarray:
+    """The rates that lack the column of a receiver. While one runs backwards and is cut, it gets
+    no slopes, as that of the share would land in another species' column."""
+    if isinstance(graph, FullGraph):
+        return np.zeros(1, bool)
+    (rates, species), receivers, stride = pattern_of(structure), _ends(graph)[1], graph.size + 1
+    has_column = np.isin(np.arange(graph.rates) * stride + receivers, rates * stride + species)
+    return (~has_column & (receivers < graph.size)).any(axis=0)

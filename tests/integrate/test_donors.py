@@ -95,3 +95,11 @@ def test_an_inflow_that_just_covers_the_demand_at_the_start():
     system = mj.SparsePDS(lambda t, y, k: jnp.append(y[0], _pump(t, y[1:], k)), [0, 1], [1, 2])
     run = mj.solve(system, mj.Auto(), [10.0, 0, 0], [0, 2], 10.0)
     assert_allclose(run.ys[-1, 2], 10 - 10 * np.exp(-2), rtol=1e-5)
+
+
+def test_a_rate_that_runs_backwards_from_an_empty_receiver():
+    """It does not read that receiver, whose share must not land in another species' column."""
+    lines = "A -> B + C"
+    network = mj.ReactionNetwork(lines, rates=lambda t, y, _: -1e-30 * y[:1], signed=True)
+    run = mj.solve(network, mj.MPRosenbrock(), [1, 0, 1], [0, 10], max_steps=200, throw=False)
+    assert_allclose(run.ys[-1], [1, 0, 1], atol=1e-15)

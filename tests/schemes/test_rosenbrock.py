@@ -126,3 +126,13 @@ def test_a_grid_forms_no_square_array():
     assert_close(end(p.y0), p.reference, rtol=1e-5)
     sizes = [v.aval.size for e in equations(jax.make_jaxpr(end)(p.y0).jaxpr) for v in e.outvars]
     assert max(sizes) < 400**2 / 8
+
+
+def test_a_fast_trace_is_linearised_where_it_rests():
+    """B rests at 1 / (1e14 C), far below what a step would make of it, while C grows."""
+    network = mj.ReactionNetwork(
+        ["-> B", "B + C -> C", "-> C", "D -> "],
+        rates=lambda t, y, _: jnp.stack([1 + 0 * t, 1e14 * y[0] * y[1], y[1], jnp.sqrt(y[2])]),
+    )
+    run = mj.solve(network, SCHEME, [0, 1, 9], [0, 2], atol=1e-22, max_steps=2000, throw=False)
+    np.testing.assert_allclose(run.ys[-1], [1e-14 / np.e**2, np.e**2, 4], 1e-5)
