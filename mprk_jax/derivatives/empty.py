@@ -65,7 +65,7 @@ def advance_with_empty(
 ) -> tuple[Update, PyTree]:
     """`scheme.advance_with`, with derivatives that are right at empty species."""
     empty, held = _find_empty(scheme, *jax.lax.stop_gradient((memory, flow, t, y, dt)))
-    holding = _HeldFlow(flow.law, flow.patankar, flow.clock, held)
+    holding = _HeldFlow(flow.law, flow.patankar, flow.clock, held, rtol=flow.rtol)
     update, memory = scheme.advance_with(memory, holding, t, hold(empty, y), dt)
 
     z, table = tangent_only(jnp.where(empty, y, 0)), _substeps(min(scheme.order, MAX_ORDER))

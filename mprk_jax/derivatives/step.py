@@ -62,7 +62,7 @@ def smooth_advance(
     slight = SLIGHT * jax.lax.stop_gradient(abs(old.graph.species(y)).max())
     parts = old.floor, old.graph, old.signed, None if controlled else slight
     patankar = _Prediction(*parts, adaptive=old.adaptive)
-    opened = _OpenFlow(flow.law, patankar, flow.clock, slight + old.trace)
+    opened = _OpenFlow(flow.law, patankar, flow.clock, slight + old.trace, rtol=flow.rtol)
     return scheme.advance_with(memory, opened, t, y, dt)
 
 

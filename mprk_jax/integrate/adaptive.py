@@ -70,6 +70,10 @@ class Adaptive(AbstractController[Memory]):
     max_dt: Scalar | None
     is_adaptive = True
 
+    @property
+    def rtol(self) -> Scalar:
+        return jax.lax.stop_gradient(self.tolerances.rtol)
+
     def start(self, ivp: IVP, point: Point) -> Memory:
         dt = self._first_step(ivp, point, abs(point.y).max())
         horizon = (point.t, ivp.stops[-1]) if has_horizon(ivp) else None

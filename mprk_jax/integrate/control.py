@@ -69,6 +69,10 @@ class AbstractController(eqx.Module, Generic[Memory]):
 
     is_adaptive: ClassVar[bool] = False
 
+    @property
+    def rtol(self) -> Scalar | None:
+        return None
+
     @abc.abstractmethod
     def start(self, ivp: IVP, point: Point) -> Memory: ...
 

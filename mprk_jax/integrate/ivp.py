@@ -165,7 +165,7 @@ class IVP(eqx.Module):
         if empty is not None:
             sliver = SLIVER * flow.patankar.trace
             law = Rationed(law, empty, sliver, equations.graph, equations.has_fluxes)
-        return dataclasses.replace(flow, law=law)
+        return dataclasses.replace(flow, law=law, rtol=self.controller.rtol)
 
     def slope(self, point: Point) -> State:
         return self.flow(point).slope(point.t, point.y)

@@ -44,7 +44,7 @@ class Auto(AbstractPredictor):
     linearises = True
 
     def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction:
-        return MPRosenbrock().predict(flow, t, y, dt, quartic=True)
+        return MPRosenbrock().predict(flow, t, y, dt, degree=4)
 
     def first_memory(self, flow: Flow, t: Scalar, y: State) -> Stiffness:
         irregular = _irregular(flow.patankar.graph.species(y))

@@ -62,6 +62,8 @@ class Flow(eqx.Module):
     law: AbstractRateLaw
     patankar: Patankar
     clock: Clock | None
+    rtol: Scalar | None = eqx.field(default=None, kw_only=True)
+    """That of an adaptive solve."""
 
     def rates(self, t: Scalar, y: State) -> Rates:
         """Every rate. The user's functions see no species that is not positive."""
