@@ -24,7 +24,7 @@ MAX_CELLS = 10**8
 MOST_DRAWN, DECADES = 12, 12
 """Unless others are chosen, a picture of air chemistry has those species that change most."""
 
-_LONGER = re.compile(r"(?i)(?<![a-z])(ms|min(ute)?s?|h|hrs?|hours?|d|days?)(?![a-z])")
+_SECONDS = re.compile(r"(?i)(t|time)?[\s_.(\[]*(s|secs?|seconds?)?[)\]]?")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -79,13 +79,13 @@ def _given(model: Model, settings: Sequence[tuple[str, float]], files: Sequence[
     for table in (_table(path, model) for path in files):
         if len(table.header) < 2 or not table.rows:
             raise ValueError(
-                f"{table.file} must have a column of times, one for each id, and rows."
+                f"{table.file} must have rows, and the columns `time` and one for each id."
             )
         first = table.heading(0)
-        if not re.match(r"(?i)t\b|time", first.text) and model.lookup.get(first.text):
+        if first.text.lower() != "time" and model.lookup.get(first.text):
             raise first.mistake("the first column must hold the times, but this is an id.")
-        if model.description.is_air and _LONGER.search(first.text):
-            raise first.mistake("the times of air chemistry must be in seconds.")
+        if model.description.is_air and not _SECONDS.fullmatch(first.text):
+            raise first.mistake("the times of air chemistry must be in seconds, as `time (s)`.")
         times = table.column(0)
         for i, name in list(enumerate(table.header))[1:]:
             own = ids(name, f"{table.file}, row {table.header_row},")
@@ -97,7 +97,7 @@ def _given(model: Model, settings: Sequence[tuple[str, float]], files: Sequence[
 
 def _table(path: Path, model: Model) -> tables.Table:
     def is_header(cells: list[str]) -> bool:
-        is_timed = len(cells) > 1 and re.match(r"(?i)t\b|time", cells[0])
+        is_timed = len(cells) > 1 and re.fullmatch(r"(?i)(t|time)\s*([_.(\[].*)?", cells[0])
         return bool(is_timed) or any(map(model.lookup.get, cells[1:]))
 
     return tables.parse(texts.read(path), path.name, is_header, "the time and ids of the model")

@@ -136,6 +136,7 @@ class _Network:
         for line, name, text in named["functions"]:
             found.define(name, self._formula(text, line.place, is_function=True))
         self._side, self._rates = functools.cache(self._listed), dict[str, Expression]()
+        self._numbers: dict[str, _Line] = {}
         found.add_reactions(list(map(self._reaction, blocks["reactions"])))
         if self._missing:
             first, place = next(iter(self._missing.items()))
@@ -154,7 +155,9 @@ class _Network:
             name = f"_{name}"
         self._species[int(index)], self.found.names[name] = name, pattern
         self._fixed |= dict.fromkeys([name] if _IS_FIXED.match(pattern) else [])
-        self.found.aliases[pattern] = name
+        for spelling in {pattern, pattern.replace("$", "")}:
+            if self.found.aliases.setdefault(spelling, name) != name:
+                raise line.place.mistake(f"the species {pattern[:60]!r} is listed twice.")
         self.found.add_species(name, integrated=name not in self._fixed)
         self.found.store(name, self._formula(start, line.place))
 
@@ -208,6 +211,8 @@ class _Network:
             (Branch(changes),),
         )
         name = f"R{int(line.text.split(None, 1)[0])}"
+        if self._numbers.setdefault(name, line) is not line:
+            raise line.place.mistake(f"the reaction's number {name[1:]} is given twice.")
         if rate not in self._rates and (match := _LAW.fullmatch(rate)):
             factor, *given = (
                 self._formula(x, line.place) for x in (match[1] or "1", *match[3].split())

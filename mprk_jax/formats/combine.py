@@ -14,6 +14,7 @@ from mprk_jax.files.mistakes import listed, suggest
 MARK = b"PK\x03\x04"
 MAX_MEMBERS, MAX_MANIFEST = 10_000, 2**22
 
+_IS_XML = re.compile(r"(?i)(^|/)[^./][^/]*\.(xml|sbml)$")
 _SBML = re.compile(r"(specifications/sbml(\.level[\w.-]+)?|application/sbml\+xml)$")
 
 
@@ -31,9 +32,10 @@ def unpacked(data: bytes, folder: Path, member: str | None, limit: int) -> Path:
             chosen = _chosen(models, member)
             for name in models.keys() - entries.keys():
                 raise ValueError(f"The manifest lists {name!r}, but the archive lacks it.")
-            for name in models:
+            wanted = [x for x in entries if x in models or _IS_XML.search(x)]  # For submodels.
+            for name in wanted:
                 entries[name].filename = name
-            paths = {name: archive.extract(entries[name], folder) for name in models}
+            paths = {name: archive.extract(entries[name], folder) for name in wanted}
             return Path(paths[chosen])
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise ValueError(f"The archive is damaged, cut short or encrypted: {error}.") from None
@@ -47,7 +49,7 @@ def _models(archive: zipfile.ZipFile, entries: dict[str, zipfile.ZipInfo]) -> di
     """Each SBML file, and whether it is a master. A folder may have been zipped with them."""
     manifests = sorted((x for x in entries if posixpath.basename(x) == "manifest.xml"), key=len)
     if not manifests:
-        return {x: False for x in entries if re.search(r"(?i)(^|/)[^./][^/]*\.(xml|sbml)$", x)}
+        return {x: False for x in entries if _IS_XML.search(x)}
     if (manifest := entries[manifests[0]]).file_size > MAX_MANIFEST:
         raise ValueError(f"The manifest is larger than {MAX_MANIFEST >> 20} MiB, the limit.")
     parser, found = expat.ParserCreate(), dict[str, bool]()

@@ -77,6 +77,7 @@ class Equations:
             kept = self.rate_constants[i] if changes.factors == "scale" else ONE
             self.rate_constants[i] = factor * kept
         self._constant_of = dict(zip(self._reactions, self.rate_constants, strict=True))
+        self.rate_constants = [values.get(k, x) for k, x in self._constant_of.items()]
         moving = changing.union(changes.dosed) - self.replaced
         self.fluxes = [flux for x in own.reactions for flux in self._fluxes_of(x, moving)]
         self.fluxes += [Flux(x, None, {k: 1} if k in moving else {}) for k, x in own.rates.items()]

@@ -47,6 +47,11 @@ def line_through(name: str, times: np.ndarray, values: np.ndarray) -> Table:
     if not len(times) or not np.isfinite(times).all() or not np.isfinite(values).all():
         raise ValueError(f"The series for {name!r} must have a row, and finite times and values.")
     order = np.argsort(times, kind="stable")
+    if (again := (np.diff(times[order]) == 0) & (np.diff(order) > 1)).any():
+        raise ValueError(
+            f"The series for {name!r} comes back to the time {times[order][1:][again][0]:g}. If it "
+            "holds several days or sites, give one, or let the times run on."
+        )
     return Table(times[order], values[order], True)
 
 

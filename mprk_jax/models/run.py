@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from mprk_jax.api.failures import announce
 from mprk_jax.api.options import as_events, never_throw
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, settled, steady_state
 from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
-from mprk_jax.core.status import SolveError
+from mprk_jax.core.status import SolveError, Status
 from mprk_jax.core.types import Known, Numbers, PyTree, Species
 from mprk_jax.formulae.expression import ONE, owner
+from mprk_jax.models import repeating
 from mprk_jax.models.description import amount_of
 from mprk_jax.models.following import followed
 from mprk_jax.models.results import Rest, Run
@@ -103,10 +105,29 @@ def come_to_rest(
 
     rest = followed(run, setting, y0, throw)
     t = as_floats("t0", t0, y0.dtype) if is_periodic else rest._outcome.t
+    if is_periodic:
+        rest = _if_repeated(rest, setting, t, repeats["period"], throw)
     inputs = args.timed.at(t[None]) if args.timed.names else None
     constants = as_floats("constants", setting.start.constants)
     parts = constants, model, dynamics, t, None if inputs is None else inputs[0]
     return Rest(rest.y, rest.species, rest._outcome, *parts).with_held()
+
+
+def _if_repeated(
+    rest: SteadyState, setting: Setting, t0: Array, period: ArrayLike, throw: bool
+) -> SteadyState:
+    holds = repeating.repeats(setting, t0, as_floats("period", period, t0.dtype), rest.y)
+    if throw and is_concrete(holds) and not holds:
+        raise ValueError(
+            "The model's rates, inputs or events do not repeat with this `period`. Give the period "
+            "that they have, a table of just one period, and repeated doses as `doses`."
+        )
+    outcome = rest._outcome
+    outcome = outcome._replace(status=Status.NO_PERIODIC_STATE.where(~holds, outcome.status))
+    result = SteadyState(
+        rest.y * jnp.where(holds, 1, jnp.nan).astype(t0.dtype), rest.species, outcome
+    )
+    return announce(outcome, result) if throw else result
 
 
 def as_doses(model: "Model", doses: Any) -> tuple[Any, list[str]]:

@@ -47,7 +47,10 @@ class Variants:
         self.unchanged = Changes(timed=self.timed.names)
         self.equations = equations = self._equations(self.unchanged)
         names = [name for name in description.stored if name not in description.functions]
-        values = equations.at_start(map(symbol, names), {})
+        first = [x for table in self.timed.tables for x in table(np.zeros(())).tolist()]
+        places = enumerate(first, len(self.timed.functions))
+        inputs = {ex.entry("timed", i): ex.number(x) for i, x in places}
+        values = ex.replace(equations.at_start(map(symbol, names), {}), inputs)
         self.defaults = {
             name: x.value if x.operation == "number" else np.nan
             for name, x in zip(names, values, strict=True)

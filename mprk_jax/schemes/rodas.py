@@ -136,7 +136,7 @@ RODAS5P = Tableau(
          -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722),
     ],
 )
-"""Order 5, with a quartic that keeps its accuracy in stiff species. From Steinebach, BIT 63, 2023."""
+"""Order 5, with a quartic that keeps its accuracy in stiff species. Steinebach, BIT 63, 2023."""
 # fmt: on
 
 

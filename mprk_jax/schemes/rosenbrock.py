@@ -22,7 +22,8 @@ class MPRosenbrock(AbstractPredictor):
     """Order 4, also on stiff nonlinear problems: the scheme for chemistry.
 
     Hairer and Wanner's RODAS predicts the step, which is corrected where it is not positive.
-    At a tight tolerance the predictor is Steinebach's Rodas5P, of order 5. Every linear invariant of a network is kept, at any step size.
+    At a tight tolerance the predictor is Steinebach's Rodas5P, of order 5. Every linear invariant
+    of a network is kept, at any step size.
 
     If the prediction is singular or not finite, the step is of first order. Then, and if the step
     is too long for a growing mode, its error is infinite, so an adaptive solve rejects it.

@@ -21,6 +21,7 @@ LOOP = "REAL :: w(3) = (/ 1., 2., 4. /)\nK = 0\nDO i = 1, 3\n K = K + w(i) * i\n
 CHOICE = "IF (TEMP < 200) THEN\n K = 1\nELSE IF (TEMP < 300 .AND. .NOT. TEMP < 0) THEN\n K = 2\n"
 ROUTINE = "SUBROUTINE twice(x, y)\n REAL :: x, y\n y = 2 * x\n IF (x > 0) RETURN\n y = 0\nEND"
 OWN_LAW = "REAL FUNCTION ARR2(a, b)\n ARR2 = a * EXP(-b / TEMP)\nEND FUNCTION"
+IMPLICIT = "FUNCTION f(x)\nIMPLICIT REAL*8 (A-H,O-Z)\nI = x / 2\nf = I\nEND"
 IN_C = "double f(double x) { if (x > 0) { return 2 * x; } else return 0; } /* done */"
 
 
@@ -34,6 +35,9 @@ IN_C = "double f(double x) { if (x > 0) { return 2 * x; } else return 0; } /* do
         "own law": ("ARR2(3., 250.)", {"F90_RATES": OWN_LAW}, 3 / np.e),
         "a start": ("C(ind_B)", {"F90_INIT": "C(ind_B) = 3 * C(ind_A)"}, 6),
         "overridden": ("K", {"F90_INIT": "TEMP = 1\nK = 2 * TEMP"}, 500),
+        "own sun": ("SUN", {"F90_RATES": "SUBROUTINE Update_SUN()\nSUN = .25\nEND"}, 0.25),
+        "implicit": ("f(5.)", {"F90_RATES": IMPLICIT}, 2),
+        "macro": ("SQ(1 + K)", {"C_GLOBAL": "#define K (1+2)\n#define SQ(x) ((x)*(x))"}, 16),
         "Fortran 77": ("K", {"F77_RCONST": "C a comment\n      K = 1 +\n     &  2"}, 3),
         "C": ("f(K)", {"C_RATES": IN_C, "C_RCONST": "K = C[ind_A];\nK += TEMP > 0 ? 1 : 9;"}, 6),
         "MATLAB": (
@@ -60,6 +64,14 @@ def test_what_an_absent_routine_sets_is_an_input(tmp_path):
     code={
         "input": {"F90_INIT": "READ(10, *) C(ind_A)"},
         "jump": {"F90_RCONST": "K = 1\nGOTO 10\nK = 2\n10 CONTINUE"},
+        "bare macro": {"C_RCONST": "#define L 1+2\nK = L * 2;"},
+        "hidden": {"C_RCONST": "double L = 1; { double L = 2; } K = L;"},
+        "exclusive or": {"C_RCONST": "K = 2 ^ 3;"},
+        "placeholder": {"F90_INIT": "K = 0.", "F90_RCONST": "CALL constants()"},
+        "saved": {
+            "F90_RATES": "FUNCTION f()\nREAL :: n = 0\nn = n + 1\nf = n\nEND",
+            "F90_RCONST": "K = f()",
+        },
         "endless": {"F90_RCONST": "K = 0\nDO i = 1, 1000000000\nK = K + i\nENDDO"},
         "deep": {"F90_RCONST": "IF (TEMP > 0) THEN\n" * 99 + "K = 1\n" + "ENDIF\n" * 99},
     }

@@ -175,6 +175,12 @@ def test_a_rate_is_zero_before_its_first_row_and_an_amount_is_set_at_its_time(tm
     assert_allclose(run["NO"], [2, 2, 5, 1] * np.exp([0, -0.3, -0.15, -0.9]), rtol=1e-5)
 
 
+def test_a_start_is_that_of_the_latest_row_in_the_callers_air(tmp_path):
+    air = box(tmp_path, "time.s,CONC.NO.ppb\n0,1\n10,5\n")
+    assert_allclose(air.start["NO"], 1e-9 * M * 101_325 / P)
+    assert_allclose(air.simulate([10, 11], {"pressure": P})["NO"], 5e-9 * M)
+
+
 def test_a_negative_constant_runs_its_reaction_backwards(tmp_path):
     air = load(tmp_path, mechanism(reaction("ARRHENIUS", A=-0.1)))
     assert_allclose(

@@ -71,6 +71,25 @@ def test_a_periodic_rest_and_its_derivative():
     assert_allclose(jax.value_and_grad(trough)(0.5), want, 1e-5)
 
 
+@pytest.mark.sweep
+@each(
+    case={
+        "another period": ((), {"k": lambda t: 2 + jnp.sin(t)}),
+        "a later row": ((), {"k": pd.Series([1, 1, 2], [0, 50, 51])}),
+        "one event": ([f.event("once", "time > 0.5", A="A + 1")], {}),
+    }
+)
+def test_a_model_that_does_not_repeat_has_no_periodic_rest(case):
+    parts = f.parameter("k", 1), f.reaction("r", "A -> ", "k * A"), *case[0]
+    model, options = mj.load(f.sbml(*PARTS[:2], *parts)), {"period": 2, "doses": ([0], {"A": [5]})}
+    with pytest.raises(ValueError, match="do not repeat"):
+        model.steady_state(case[1], **options)
+    assert model.steady_state(case[1], **options, throw=False).status == mj.Status.NO_PERIODIC_STATE
+    if not case[0]:
+        rest = model.steady_state({"k": pd.Series([0, 1], [0, 2])}, **options)
+        assert_allclose(rest["A"], 5 / (np.e - 1), 1e-5)
+
+
 SINK = f.sbml(*PARTS, f.parameter("k", 1), f.reaction("r", "A -> B", "k"))
 
 

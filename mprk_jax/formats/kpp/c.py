@@ -16,6 +16,7 @@ from mprk_jax.formats.kpp.code import (
     Routine,
     Statement,
     Unread,
+    bracketed,
     split,
 )
 
@@ -51,11 +52,14 @@ def parse(text: str, place: Place, include: Include) -> list[Statement]:
 class _Parser:
     def __init__(self, text: str, place: Place, include: Include) -> None:
         self._text, self._at, self._place, self._include = text, 0, place, include
+        self._scopes = list[set[str]]()
 
     def block(self, depth: int) -> list[Statement]:
         found, start = list[Statement](), self._place
+        self._scopes.append(set())
         while self._ahead() not in ("", "}"):
             found += self._statement(depth)
+        self._scopes.pop()
         if (self._ahead() == "}") != (depth > 0):
             raise (start if depth else self._place).mistake("a brace here has no partner.")
         self._take(1)
@@ -103,11 +107,19 @@ class _Parser:
                 Declare(place, [Item(RESULT, None, None)], header[2] in ("int", "long"))
             )
             result = None if header[2] == "void" else RESULT
-            return [Routine(place, header[3], names, result, declared + self.block(depth + 1))]
+            outer, self._scopes = self._scopes, [set(names)]
+            body, self._scopes = self.block(depth + 1), outer
+            return [Routine(place, header[3], names, result, declared + body)]
         text = self._until(";}").strip()
         if self._take(1) != ";":
             raise place.mistake(f"{text[:60]!r} does not end with `;`.")
-        return _simple(text, place)
+        found = _simple(text, place)
+        if new := {y.name for x in found if isinstance(x, Declare) for y in x.items}:
+            is_kept = depth and re.match(r"static(?!\s+const)", text)
+            if is_kept or any(new & x for x in self._scopes[:-1]):  # Or it hides another.
+                return [Unread(place, text)]
+            self._scopes[-1] |= new
+        return found
 
     def _control(self, word: str, place: Place, depth: int) -> Statement:
         head = "" if word in ("else", "do") else self._until(")") + self._take(1)[:0]
@@ -124,11 +136,28 @@ class _Parser:
         if match := re.fullmatch(r'#\s*include\s*(?:"([^"]*)"|<.*>)', text):
             return self._include(match[1], place) if match[1] else []
         if match := re.fullmatch(rf"#\s*define\s+({_NAME})\(([^()]*)\)(.*)", text):
-            body: list[Statement] = [Assign(place, RESULT, match[3])]
+            is_plain = _is_operand(match[3]) and all(
+                _is_enclosed(name, match[3]) for name in split(match[2])
+            )
+            body: list[Statement] = [
+                Assign(place, RESULT, match[3]) if is_plain else Unread(place, text)
+            ]
             return [Routine(place, match[1], split(match[2]), RESULT, body)]
-        if match := re.fullmatch(rf"#\s*define\s+({_NAME})\s+(\S.*)", text):
+        match = re.fullmatch(rf"#\s*define\s+({_NAME})\s+(\S.*)", text)
+        if match and _is_operand(match[2]):
             return [Declare(place, [Item(match[1], None, match[2])], match[2].isdigit(), True)]
         return [Unread(place, text)]
+
+
+def _is_operand(text: str) -> bool:
+    """A macro is pasted as text, so it has a value of its own only if it is one operand."""
+    rest = re.sub(r"^\s*-?\s*(?:[\d.]+[eE][-+]|[\w.])*", "", text).strip()
+    return not rest or (bracketed(rest) or ("", rest))[1] == ""
+
+
+def _is_enclosed(name: str, text: str) -> bool:
+    word = rf"\b{re.escape(name)}\b"
+    return len(re.findall(word, text)) == len(re.findall(rf"[(,]\s*{word}(?=\s*[),])", text))
 
 
 def _simple(text: str, place: Place) -> list[Statement]:

@@ -22,7 +22,7 @@ class Item(NamedTuple):
 
 
 class Declare(NamedTuple):
-    """`is_whole` is `None` if it says nothing of the type."""
+    """`is_whole` is `None` if it says nothing of the type. With no items, it is `IMPLICIT`."""
 
     place: Place
     items: list[Item]

@@ -44,9 +44,10 @@ _LOOP = _pattern(r"(?:~\s*:\s*)?DO\b\s*(?:(\d+)\s*,?\s*)?(?:(~)\s*=(.*)|.*)")
 _SKIPPED_BLOCK = _pattern(r"(TYPE)\b(?!\s*\().*|(INTERFACE)\b\s*(\w*).*")
 _INCLUDE = _pattern(r"\s*#?\s*INCLUDE\s*[\"'<]([^\"'>]+).*")
 _HARMLESS = _pattern(
-    r"(USE|IMPLICIT|COMMON|SAVE|PUBLIC|PRIVATE|EXTERNAL|INTRINSIC|CHARACTER|CONTAINS|CONTINUE|PRINT"
+    r"(USE|IMPLICIT\s+NONE|COMMON|SAVE|PUBLIC|PRIVATE|EXTERNAL|INTRINSIC|CHARACTER|CONTAINS|CONTINUE|PRINT"
     r"|WRITE|FORMAT|NAMELIST|TYPE|INTENT|GLOBAL)\b.*"
 )
+_IMPLICIT = _pattern(r"(?:REAL|DOUBLEPRECISION|KPP_REAL)[^,]*\(A-(H,O-)?Z\)")
 _QUOTED = r"'[^'\n]*+'|\"[^\"\n]*+\""
 _FROM_MATLAB = {
     r"function\s+\[?\s*(~)\s*\]?\s*=\s*(~)\s*(\(.*\))?": r"FUNCTION \2\3 RESULT(\1)",
@@ -214,6 +215,8 @@ def _simple(text: str, place: Place) -> list[Statement]:
             ]
     elif word == "parameter" and (parts := bracketed(rest)) and not parts[1]:
         found = _declared(place, parts[0], None, ", PARAMETER")
+    elif word == "implicit" and (match := _IMPLICIT.fullmatch(rest.replace(" ", ""))):
+        found = Declare(place, [], bool(match[1]))
     elif word == "dimension":
         found = _declared(place, rest.removeprefix("::"), None, "")
     elif match := _DECLARE.fullmatch(text):

@@ -45,6 +45,8 @@ def program(statements: Sequence[Statement], folder: Path, is_wrf: bool) -> Prog
             raise x.place.mistake(f"the routine {x.name!r} is defined twice.")
     declarations = [x for kind in _KINDS[:5] for x in parts[kind]]
     always = parts["RCONST_USE"] + parts["RCONST"]
+    if own_sun := routines.get("UPDATE_SUN"):  # KPP calls it before the rates.
+        always.insert(0, code.Call(own_sun.place, own_sun.name, []))
     if is_wrf:
         built_in = laws.WRF_CONSTANTS + laws.WRF_AEROSOL * ("AERO_SURFAREA" in routines)
         always[:0] = fortran.parse(built_in, Place("WRF-Chem", 0), "F90", lambda *_: [])

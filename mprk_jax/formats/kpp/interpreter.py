@@ -2,6 +2,7 @@
 
 import copy
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from jaxtyping import ArrayLike
@@ -24,6 +25,12 @@ Ways = dict[str, tuple[Expression, State]]
 
 _READ_ONLY = "MCM_CONSTANTS", "UPDATE_SUN"
 """Absent routines that are known to leave their arguments alone."""
+
+_TRAPS = {
+    "C": r"\^|(?<![\w.+-])0\d+(?![\d.eE])|\babs(?=\s*\()",
+    "MATLAB": r"\^\s*[-\w.]+\s*\.?\^",
+}
+"""An exclusive or, an octal number, the size of a whole number, and powers read from the left."""
 
 
 class TooLong(Exception):
@@ -72,6 +79,9 @@ class Interpreter:
         return real(self.memory.read(name, None, self.memory.main, state))
 
     def _value(self, text: str, scope: Scope, state: State) -> Value:
+        is_code = scope.truncates or self._language != "C"
+        if is_code and (trap := re.search(_TRAPS.get(self._language, "(?!)"), text)):
+            raise ValueError(f"`{trap[0]}` does not mean in {self._language} what it seems to.")
         return self._run(vs.steps_of(text, self._language), scope, state)[0]
 
     def _run(self, steps: Iterable, scope: Scope, state: State) -> list[Value]:
@@ -220,6 +230,7 @@ class Interpreter:
                 case code.Assign():
                     self._assign(x.target, self._tried(x.value, scope, state), scope, state)
                 case code.Declare():
+                    scope.is_implicit |= not x.items and bool(x.is_whole)
                     for item in x.items:
                         self._declare(x, item, scope, state)
                 case code.Data():
@@ -262,7 +273,10 @@ class Interpreter:
         )
         if scope.depth or name not in ("TIME", "TEMP", "SUN", "CFACTOR", "RCONST"):
             scope.names.add(name)
+        elif item.value and self._language == "C":
+            raise ValueError(f"this declares a second {item.name!r}, which hides KPP's own.")
         scope.wholes |= {name} if x.is_whole else set()
+        scope.reals |= {name} if x.is_whole is False else set()
         value = item.value and self._tried(item.value, scope, state)
         if item.bounds is not None:
             count = next(
@@ -290,6 +304,7 @@ class Interpreter:
                 memory.constants[name] = constant._replace(label=item.name)
         elif scope.depth or item.bounds is None or isinstance(value, list) or known(value) != 0:
             memory.write(item.name, None, value, scope, state, x.place)  # A host fills the others.
+        scope.saved |= {name} if scope.depth and self._language.startswith("F") else set()
 
     def _shape(
         self, bounds: list[str], count: int, scope: Scope, state: State
@@ -398,6 +413,13 @@ class Interpreter:
                     )
                 if not is_called and memory.is_set(name, state):
                     self._assign(name, vs.unreadable(cause), scope, state)
+            for name in () if scope.depth else memory.variables.placeholders(state):
+                self._assign(name, vs.unreadable(cause), scope, state)
+            if not memory.variables.is_repeating and x.name.upper() not in _READ_ONLY:
+                advice = "no file holds it. If it sets the start of a species, give that yourself."
+                warnings.warn(
+                    str(x.place.mistake(f"{x.name!r} is called, but {advice}")), stacklevel=2
+                )
             return
         given = [self._argument(name, scope, state) for name in x.arguments]
         _, own, end = self._enter(routine, given, scope, state)

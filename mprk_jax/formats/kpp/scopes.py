@@ -35,6 +35,10 @@ class Scope:
     def __init__(self, depth: int, language: str, *, is_pure: bool = False) -> None:
         self.depth, self.is_pure, self.truncates = depth, is_pure, language != "MATLAB"
         self.names, self.wholes, self.shapes = set[str](), set[str](), dict[str, Shape]()
+        self.is_implicit, self.reals = False, set[str]()
+        """Whether names from I to N are whole numbers, but for these."""
+        self.saved = set[str]()
+        """The local variables that Fortran keeps from call to call, as they have a first value."""
         self.declared = set[str]()
         """The local arrays that were given nothing by the caller."""
         self._ignores_case = language.startswith("F") or not depth
@@ -135,6 +139,10 @@ class Memory:
             raise ValueError(
                 f"{len(entries)} values are given to {len(targets)} entries of {name!r}."
             )
+        if (own := owner.fold(name)) in owner.saved:
+            raise ValueError(f"{name!r} is kept from one call to the next, and is changed.")
+        if owner.is_implicit and own[0] in "IJKLMN" and own not in owner.reals:
+            owner.wholes.add(own)
         for (key, spelling), entry in zip(targets, entries, strict=True):
             entry = vs.whole(entry) if owner.fold(name) in owner.wholes else real(entry)
             if owner is not self.main or key == "CFACTOR":

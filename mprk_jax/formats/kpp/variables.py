@@ -78,6 +78,11 @@ class Variables:
         )
         return self.before(key) if moves else self._latest(key)
 
+    def placeholders(self, state: Mapping[str, object]) -> list[str]:
+        """The variables that have been set to a plain zero."""
+        versions = ((name, state.get(key) or self._latest(key)) for key, name in self.names.items())
+        return [name for name, x in versions if self._meaning.get(x) is ZERO]  # type: ignore[call-overload]
+
     def is_open(self, key: str) -> bool:
         """Whether no earlier phase has set it."""
         return not any(key in x for x in self._phases)

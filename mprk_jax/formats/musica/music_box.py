@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from mprk_jax.core.types import Known
 from mprk_jax.files import tables
 from mprk_jax.files import text as texts
 from mprk_jax.files.documents import Entries
 from mprk_jax.files.tables import BLANK, Table
 from mprk_jax.formats.musica import columns, fields
 from mprk_jax.formats.musica.laws import GAS
-from mprk_jax.formulae import expression as ex
-from mprk_jax.formulae.expression import ZERO, apply, derived, number, symbol
+from mprk_jax.formulae.expression import ONE, ZERO, Expression, apply, derived, number, symbol
 from mprk_jax.models import inputs
 from mprk_jax.models.description import Description, Event
 
@@ -43,22 +43,10 @@ def with_conditions(found: Description, box: Entries, path: Path) -> Description
             series.setdefault(name, {}).update(rows)
     for name in [x for x in found.stored if x not in found.species]:
         _set_input(found, name, series.pop(name, {}), STANDARD.get(name, 0.0))
-    resets = {}
-    for name, rows in series.items():
-        times, amounts = _in_moles(rows, found)
-        if name not in found.stored:
-            continue  # MusicBox, too, works out a third body from the air.
-        if name not in found.integrated:
-            before = found.initial[symbol(name)].value
-            _set_input(
-                found, name, {t: (x, False) for t, x in zip(times, amounts, strict=True)}, before
-            )
-            continue
-        if times[0] <= 0:
-            found.store(name, number(amounts[times <= 0][-1]))
-        if times[-1] > 0:
-            resets[name] = times[times > 0], amounts[times > 0]
-    if resets:
+    series = {name: rows for name, rows in series.items() if rows and name in found.stored}
+    for name, rows in series.items():  # MusicBox, too, works out a third body from the air.
+        _set_amount(found, name, rows)
+    if resets := {k: x for k, x in series.items() if k in found.integrated and max(x) > 0}:
         _add_resets(found, resets)
     return found
 
@@ -72,35 +60,49 @@ def _set_input(found: Description, name: str, rows: Rows, before: float) -> None
         found.parameters.pop(name, None)
 
 
-def _in_moles(rows: Rows, found: Description) -> tuple[np.ndarray, np.ndarray]:
-    times = np.array(sorted(rows))
-    values, of_air = np.array([rows[t] for t in times]).T
-    temperature, pressure = (
-        found.functions[x](times) if x in found.functions else found.parameters[x]  # type: ignore[arg-type]
-        for x in STANDARD
-    )
-    return times, values * np.where(of_air, np.divide(pressure, temperature) / GAS.value, 1)
+def _column(found: Description, name: str, kind: str, times: Known, values: Known) -> Expression:
+    """One with no id, which steps from row to row."""
+    if (values == values[0]).all():
+        return number(values[0])
+    key = derived(name, kind)
+    found.stored[key.value] = key
+    found.functions[key.value] = inputs.Table(np.asarray(times), np.asarray(values, float), False)
+    return key
 
 
-def _add_resets(found: Description, resets: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
+def _set_amount(found: Description, name: str, rows: Rows) -> None:
+    """Its latest row gives the start of a species, or at all times the amount of a fixed one."""
+    rows = rows if min(rows) <= 0 else rows | {0.0: (found.initial[symbol(name)].value, False)}
+    times, values, of_air = np.array([(t, *rows[t]) for t in sorted(rows)]).T
+    if name not in found.integrated and not of_air.any():
+        return _set_input(found, name, rows, 0)
+    amount = _in_moles(found, name, "latest", times, values, of_air)
+    if name in found.integrated:
+        return found.store(name, amount)
+    del found.stored[name], found.initial[symbol(name)]
+    return found.define(name, amount)
+
+
+def _in_moles(
+    found: Description, name: str, kind: str, times: Known, values: Known, of_air: Known
+) -> Expression:
+    amount = _column(found, name, kind, times, values)
+    if not of_air.any():
+        return amount
+    air = symbol("pressure") / (GAS * symbol("temperature"))
+    is_part = apply("greater", _column(found, name, f"{kind} unit", times, of_air), ZERO)
+    return amount * apply("where", is_part, air, ONE)
+
+
+def _add_resets(found: Description, resets: dict[str, Rows]) -> None:
     """Two events take turns, as the number of the row turns odd and even."""
-    times = np.unique(np.concatenate([[0], *(t for t, _ in resets.values())]))
-
-    def column(name: str, values: np.ndarray) -> ex.Expression:
-        key = derived(name, "row")
-        found.stored[key.value], found.functions[key.value] = (
-            key,
-            inputs.Table(times, values, False),
-        )
-        return key
-
+    times = np.unique([0, *(t for rows in resets.values() for t in rows if t > 0)])
     assignments = {}
-    for name, (own, amounts) in resets.items():
-        values = np.full(len(times), np.nan)
-        values[np.searchsorted(times, own)] = amounts
-        new = column(name, values)
+    for name, rows in resets.items():
+        values, of_air = np.array([rows.get(t, (np.nan, False)) for t in times.tolist()]).T
+        new = _in_moles(found, name, "row", times, values, of_air)
         assignments[name] = apply("where", apply("greater_equal", new, ZERO), new, symbol(name))
-    parity, half = column("", np.arange(len(times)) % 2.0), number(0.5)
+    parity, half = _column(found, "", "row", times, np.arange(len(times)) % 2), number(0.5)
     found.events += [Event(apply(side, parity, half), assignments) for side in ("greater", "less")]
 
 
