@@ -7,13 +7,13 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from mprk_jax.core.types import Indices
+from mprk_jax.linalg.fronts import Tree
 
 LEAF = 40
 """About how many species a leaf holds."""
 
 
-def dissect(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """The depth and the node of each species. The children of `n` are `4 n` to `4 n + 3`."""
+def dissect(size: int, rows: Indices, columns: Indices) -> Tree:
     inner = rows < size
     graph = scipy.sparse.csr_array(
         (np.ones(inner.sum()), (rows[inner], columns[inner])), (size, size)
@@ -31,7 +31,7 @@ def dissect(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indice
     degree = np.diff(graph.indptr)
     rest = np.flatnonzero(degree <= 8 * np.median(degree) + 32)  # Hubs stay at the root.
     split(rest, graph[rest][:, rest], 0, 0)
-    return depth, node
+    return Tree(depth, node, 4)
 
 
 def _halves(graph: scipy.sparse.csr_array) -> tuple[Indices, Indices]:

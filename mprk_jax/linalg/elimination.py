@@ -29,6 +29,8 @@ class Elimination:
     The array starts with the entries `(rows, columns)` of `M`. If `M` is `conservative`, its
     columns sum to zero with the help of a row `size`, and its diagonal is not given. Each pivot
     is then the sum of its column and nothing cancels (Grassmann, Taksar and Heyman 1985).
+
+    The species of the `tail` are not eliminated. What is left of their block is at `remaining`.
     """
 
     def __init__(
@@ -44,8 +46,12 @@ class Elimination:
         self.rows, self.columns = np.divmod(keys, size)
         self.rank = np.append(filled.rank, size)
         self.diagonal = self._find(every, every)
-        self._below = np.flatnonzero(self.rank[self.rows] > self.rank[self.columns])
-        self._above = np.flatnonzero(self.rank[self.rows] < self.rank[self.columns])
+        down, across, head = self.rank[self.rows], self.rank[self.columns], size - filled.tail
+        self._below = np.flatnonzero((down > across) & (across < head))
+        self._above = np.flatnonzero((down < across) & (down < head))
+        self.tail = np.argsort(filled.rank)[head:]
+        is_given = (down != across) | (not conservative)
+        self.remaining = np.flatnonzero((down >= head) & (across >= head) & is_given)
         self.factor = self._factor(conservative)
         self.scales = np.full(self.places, size)
         """The pivot that each place is divided by once `factor` has run, or `size` for none."""

@@ -1,8 +1,8 @@
 """Elimination in dense blocks, for patterns that fill so much that matrix products pay.
 
-Each node of a nested dissection has a front `[[A, B], [C, D]]`: its own species, and those of
-its ancestors that they meet. It hands `D - C A^-1 B` to its parent. The fronts at one depth are
-padded to one shape and eliminated together.
+Each node of a tree, such as a nested dissection, has a front `[[A, B], [C, D]]`: its own species,
+and those of its ancestors that they meet. It hands `D - C A^-1 B` to its parent. The fronts at one
+depth are padded to one shape and eliminated together.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import take
-from mprk_jax.core.types import Indices, PyTree
-from mprk_jax.linalg.dissection import dissect
+from mprk_jax.core.types import Indices, PyTree, Species
+from mprk_jax.linalg.table import Table
 
-BLOCK = 16
+BLOCK, LINKS = 16, 4
 
 
 class _Level(NamedTuple):
@@ -32,14 +32,36 @@ class _Level(NamedTuple):
     """For each child: where its border goes among all rows, and the inverse of that."""
 
 
+class Tree(NamedTuple):
+    """The depth and the node of each species. The children of `n` start at `ways * n`."""
+
+    depth: Indices
+    node: Indices
+    ways: int
+
+
+def chain(size: int) -> Tree:
+    """One front after another, which is a dense LU in blocks."""
+    width = BLOCK * -(-size // (LINKS * BLOCK))
+    return Tree((size - 1 - np.arange(size)) // width, np.zeros(size, int), 1)
+
+
+def products_of_chain(size: int) -> float:
+    return (
+        size**3 * (LINKS * (LINKS + 1) * (2 * LINKS + 1) / 6 - LINKS * (LINKS - 1) / 2) / LINKS**3
+    )
+
+
 class Fronts:
-    """The plan. `fill` is the number of values that its fronts hold."""
+    """The plan. Its fronts hold `fill` values and take so many `products`, or more than `limit`."""
 
     def __init__(
-        self, size: int, rows: Indices, columns: Indices, conservative: bool, limit: float
+        self, tree: Tree, rows: Indices, columns: Indices, conservative: bool, limit: float
     ) -> None:
-        self.size, self.conservative, self.fill = size, conservative, 0
-        depth, node = dissect(size, rows, columns)
+        (depth, node, ways), size = tree, len(tree.depth)
+        self.size, self.conservative, self.fill, self.products = size, conservative, 0, 0
+        self._sums = Table(columns, np.arange(len(rows)), -1.0, (size, len(rows)))
+        self._columns = columns
         depth, node = np.append(depth, -1), np.append(node, 0)  # The outside is above the root.
         deeper = depth[rows] >= depth[columns]
         low, high = np.where(deeper, rows, columns), np.where(deeper, columns, rows)
@@ -49,14 +71,16 @@ class Fronts:
             entries, own = np.flatnonzero(depth[low] == d), np.flatnonzero(depth == d)
             child, slot = np.nonzero(below <= size)
             fronts, met = (
-                np.r_[node[low[entries]], child // 4],
+                np.r_[node[low[entries]], child // ways],
                 np.r_[high[entries], below[child, slot]],
             )
-            own = _padded(node[own], own, 4**d, size, BLOCK)
-            border = _padded(fronts[depth[met] < d], met[depth[met] < d], 4**d, size, 2**31)
+            own = _padded(node[own], own, ways**d, size, BLOCK)
+            border = _padded(fronts[depth[met] < d], met[depth[met] < d], ways**d, size, 2**31)
             members = np.c_[own, border]
             count, width = members.shape
             self.fill += count * width**2
+            p, q = own.size // count, border.size // count
+            self.products += count * p * (p * p + p * q + q * q)
             if self.fill > limit:
                 return
             keys = (np.arange(count)[:, None] * (size + 2) + members).ravel()
@@ -72,7 +96,7 @@ class Fronts:
 
             i, j = (find(node[low[entries]], x[entries]) for x in (rows, columns))
             to = np.full(below.shape, count * width)
-            to[child, slot] = find(child // 4, below[child, slot])
+            to[child, slot] = find(child // ways, below[child, slot])
             back = np.full((len(below), width), below.shape[1])
             back[child, to[child, slot] % width] = slot
             self.levels.append(_Level(own, border, entries, i * width + j % width, to, back))
@@ -80,8 +104,12 @@ class Fronts:
         pivots = np.concatenate([level.own.ravel() for level in self.levels])
         self._pivots = np.argsort(pivots)[:size]
 
-    def factor(self, entries: Float[Array, " entries"]) -> tuple[Any, Float[Array, " n"]]:
-        """The factors, and the pivot of each species."""
+    def factor(self, entries: Float[Array, " entries"]) -> tuple[Any, Species, Species]:
+        """The factors of the matrix over a size for each column, those sizes, and the pivots."""
+        sizes = jnp.ones_like(entries, shape=self.size)
+        if self.conservative:  # Columns of size 1 keep the inverse blocks in range.
+            sizes = self._sums(entries)
+            entries = entries / take(sizes, self._columns)
         factors, pivots, handed = [], [], None
         for own, border, used, places, rows, columns in self.levels:
             (count, p), width = own.shape, own.shape[1] + border.shape[1]
@@ -106,7 +134,7 @@ class Fronts:
             handed = (d - c @ x).mT
             factors.append((inverse, c, x))
             pivots.append(pivot.ravel())
-        return factors, take(jnp.concatenate(pivots), self._pivots)
+        return factors, sizes, sizes * take(jnp.concatenate(pivots), self._pivots)
 
     def solve(self, factors: PyTree, right: Float[Array, " n"]) -> Float[Array, " n"]:
         def times(matrices: Array, vectors: Array) -> Array:

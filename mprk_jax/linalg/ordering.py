@@ -14,22 +14,34 @@ FEW = 256
 TILE = 1024
 """The rounds take so many neighbouring species at a time, while they are in the cache."""
 
+DENSE_SPEED = 20
+"""So many products in a dense block take the time of one from a list."""
+
+LEAST_TAIL = 150
+"""A smaller block does not repay its compiling."""
+
 
 class Filled(NamedTuple):
-    """The place of each species in the order, and the entries off the factors' diagonal."""
+    """The place of each species in the order, and the entries off the factors' diagonal.
+
+    The last `tail` species are left for dense blocks, after so many `products` for the others.
+    """
 
     rank: Indices
     rows: Indices
     columns: Indices
+    tail: int
+    products: float
 
 
-def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> Filled | None:
-    """Order by Markowitz's rule, or give `None` if that takes more than `budget` products.
+def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> Filled:
+    """Order by Markowitz's rule, until the `budget` of products is spent or the rest is dense.
 
     Rounds halve a chain again and again. So mass is handed on, and rounded, only a few times,
     and an accelerator finds much to do at once.
     """
     graph = _graph(size, rows, columns)
+    spent = 0.0
     left, parts, tiles = np.arange(size), [], np.arange(size) // TILE
     while size > FEW and len(left) > 8:
         lower = graph.tocsc()
@@ -37,8 +49,9 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
         chosen = _apart(graph, cost)
         if chosen.sum() < (0.02 if len(left) > FEW else 0.1) * len(left):
             break
-        if (budget := budget - cost[chosen].sum()) < 0:
-            return None
+        if spent + cost[chosen].sum() > budget or _is_dense(cost[chosen].max(), len(left)):
+            break
+        spent += cost[chosen].sum()
         i, j = graph.nonzero()
         met = chosen[i] | chosen[j]
         parts.append((left[chosen], left[i[met]], left[j[met]]))
@@ -48,13 +61,18 @@ def order_pivots(size: int, rows: Indices, columns: Indices, budget: float) -> F
         rest = kept[:, ~chosen] + kept[:, chosen] @ graph[chosen][:, ~chosen]
         left = left[~chosen]
         graph = _graph(len(left), *rest.nonzero())
-    if (last := _one_by_one(graph, budget)) is None:
-        return None
-    order, rows, columns = (left[np.array(x, int)] for x in last)
+    *last, tail, more = _one_by_one(graph, budget - spent)
+    order, rows, columns = (left[x] for x in last)
     parts.append((order, rows, columns))
     order, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     tiles[left] = size
-    return Filled(np.argsort(order[np.argsort(tiles[order], kind="stable")]), rows, columns)
+    rank = np.argsort(order[np.argsort(tiles[order], kind="stable")])
+    return Filled(rank, rows, columns, tail, spent + more)
+
+
+def _is_dense(cost: float, left: int) -> bool:
+    """Whether a pivot of that cost would be quicker in a dense block with all that is `left`."""
+    return left > LEAST_TAIL and DENSE_SPEED * cost > left**2
 
 
 def _graph(size: int, rows: Indices, columns: Indices) -> scipy.sparse.csr_array:
@@ -79,24 +97,30 @@ def _apart(graph: scipy.sparse.csr_array, cost: Indices) -> np.ndarray:
     return chosen
 
 
-def _one_by_one(graph: scipy.sparse.csr_array, budget: float) -> tuple[list[int], ...] | None:
+def _one_by_one(
+    graph: scipy.sparse.csr_array, budget: float
+) -> tuple[Indices, Indices, Indices, int, float]:
+    """The order, the entries, how many species are left at its end, and the products."""
+
     def sets(matrix: scipy.sparse.csr_array) -> list[set[int]]:
         return [set(x.tolist()) for x in np.split(matrix.indices, matrix.indptr[1:])[:-1]]
 
-    if graph.nnz > 1e5 and graph.nnz**2 > 8 * budget * graph.shape[0]:  # Plainly too dense.
-        return None
+    size, spent = graph.shape[0], 0
+    costs = np.diff(graph.indptr).astype(np.int64) * np.diff(graph.tocsc().indptr)
+    if size and (costs.min() > budget or _is_dense(costs.min(), size)):
+        i, j = graph.nonzero()
+        return np.arange(size), i, j, size, 0
     right, below = sets(graph), sets(graph.tocsc())
-    heap = [(len(a) * len(b), k) for k, (a, b) in enumerate(zip(right, below, strict=True))]
-    heapq.heapify(heap)
+    heap = sorted(zip(costs.tolist(), range(size), strict=True))
     order: dict[int, None] = {}
     rows, columns = [], []
     while heap:
         cost, k = heapq.heappop(heap)
         if k in order or cost != len(right[k]) * len(below[k]):
             continue
-        if (budget := budget - cost) < 0:
-            return None
-        order[k] = None
+        if spent + cost > budget or _is_dense(cost, size - len(order)):
+            break
+        order[k], spent = None, spent + cost
         rows += [*below[k], *[k] * len(right[k])]
         columns += [*[k] * len(below[k]), *right[k]]
         for own, others in ((right, below), (below, right)):
@@ -105,4 +129,14 @@ def _one_by_one(graph: scipy.sparse.csr_array, budget: float) -> tuple[list[int]
                 own[i] -= {i, k}
         for i in right[k] | below[k]:
             heapq.heappush(heap, (len(right[i]) * len(below[i]), i))
-    return list(order), rows, columns
+    tail = sorted(set(range(size)) - order.keys(), key=lambda k: len(right[k]) * len(below[k]))
+    for k in tail:
+        rows += [k] * len(right[k])
+        columns += right[k]
+    return (
+        np.array([*order, *tail], int),
+        np.array(rows, int),
+        np.array(columns, int),
+        len(tail),
+        spent,
+    )

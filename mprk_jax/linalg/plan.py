@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 
 from mprk_jax.core.arrays import divide, take
 from mprk_jax.core.types import Indices, PyTree, Species
+from mprk_jax.linalg.dissection import dissect
 from mprk_jax.linalg.elimination import Elimination
-from mprk_jax.linalg.fronts import Fronts
-from mprk_jax.linalg.ordering import order_pivots
+from mprk_jax.linalg.fronts import Fronts, chain, products_of_chain
+from mprk_jax.linalg.ordering import DENSE_SPEED, order_pivots
 from mprk_jax.linalg.running import run
 from mprk_jax.linalg.table import Table
 
@@ -26,7 +27,7 @@ MAX_FILL = 200_000_000
 
 
 def max_products(size: int) -> int:
-    """An elimination of more products than this is quicker in dense blocks."""
+    """A list of more products than this takes too long to make."""
     return 2_000_000 + 16 * size
 
 
@@ -49,19 +50,30 @@ class Plan:
         self.stepwise = False
         """Whether derivatives follow the elimination operation by operation, and not the equations
         that it solves. That keeps a conservative solve accurate at any stiffness."""
-        self.method: Elimination | Fronts
-        if filled := order_pivots(size, rows, columns, max_products(size)):
-            self.method = Elimination(size, rows, columns, filled, conservative)
-            products = len(self.method.factor.left)
-            self.stepwise = conservative and products <= max_stepwise_products(size)
-            return
-        self.method = Fronts(size, rows, columns, conservative, MAX_FILL)
-        if self.method.fill > MAX_FILL:
-            raise ValueError(
-                f"The elimination of {size:,} species with {len(keys):,} couplings would fill at "
-                f"least {self.method.fill:,} entries, above the limit of {MAX_FILL:,}. Use a "
-                "coarser grid or fewer couplings, or give `vector_field` to an iterative solver."
-            )
+        self.head: Elimination | None = None
+        self.blocks: Fronts | None = None
+        """The species of the `head` go one by one, and the others in dense `blocks`."""
+        filled = order_pivots(size, rows, columns, max_products(size))
+        self.cost = filled.products + products_of_chain(filled.tail) / DENSE_SPEED
+        """In products from a list."""
+        if filled.tail:
+            nested = Fronts(dissect(size, rows, columns), rows, columns, conservative, MAX_FILL)
+            if nested.fill <= MAX_FILL and nested.products / DENSE_SPEED < self.cost:
+                self.blocks, self.cost = nested, nested.products / DENSE_SPEED
+                return
+            if (fill := min(nested.fill, 2 * filled.tail**2)) > MAX_FILL:
+                raise ValueError(
+                    f"The elimination of {size:,} species with {len(keys):,} couplings would fill "
+                    f"at least {fill:,} entries, above the limit of {MAX_FILL:,}. Use a coarser "
+                    "grid or fewer couplings, or give `vector_field` to an iterative solver."
+                )
+        self.head = head = Elimination(size, rows, columns, filled, conservative)
+        if filled.tail:
+            ends = (head.rank[x[head.remaining]] for x in (head.rows, head.columns))
+            rows, columns = (x - (size - filled.tail) for x in ends)
+            self.blocks = Fronts(chain(filled.tail), rows, columns, conservative, np.inf)
+        elif conservative:
+            self.stepwise = len(head.factor.left) <= max_stepwise_products(size)
 
     def factor(self, entries: Entries) -> "Factors":
         return Factors(
@@ -79,11 +91,6 @@ class Plan:
         signs = np.repeat([1.0, -1.0], [len(inside), len(lost)])
         rows = np.r_[self.rows[inside], self.columns[lost]]
         return Table(rows, np.r_[inside, lost], signs, (self.size, len(every)))
-
-    @functools.cached_property
-    def column_sums(self) -> Table:
-        count = len(self.rows)
-        return Table(self.columns, np.arange(count), -1.0, (self.size, count))
 
 
 @jax.tree_util.register_dataclass
@@ -106,17 +113,25 @@ class Factors:
 
 
 def eliminate(plan: Plan, entries: Entries) -> tuple[PyTree, Species, Species, Species]:
-    method = plan.method
-    if isinstance(method, Fronts):  # Columns of size 1 keep the inverse blocks in range.
-        ones = jnp.ones_like(entries, shape=plan.size)
-        sizes = plan.column_sums(entries) if plan.conservative else ones
-        triangles, pivots = method.factor(entries / take(sizes, plan.columns))
-        return triangles, sizes, 1 / sizes, pivots * sizes
-    values = factor_values(method, entries)
-    pivots = take(values, method.diagonal)
-    inverses = divide(jnp.ones_like(pivots), pivots)
-    scales = take(jnp.concatenate([inverses, np.ones(1, inverses.dtype)]), method.scales)
-    return values * scales, pivots, inverses, pivots
+    head, blocks = plan.head, None
+    if head is None:
+        assert plan.blocks is not None
+        blocks, sizes, pivots = plan.blocks.factor(entries)
+        return (None, blocks), sizes, 1 / sizes, pivots
+    values = factor_values(head, entries)
+    diagonal = pivots = take(values, head.diagonal)
+    if plan.blocks is not None:
+        blocks, *own = plan.blocks.factor(take(values, head.remaining))
+        diagonal, pivots = (_with_tail(head, pivots, x) for x in own)
+    inverses = divide(jnp.ones_like(diagonal), diagonal)
+    scales = take(jnp.concatenate([inverses, np.ones(1, inverses.dtype)]), head.scales)
+    return (values * scales, blocks), diagonal, inverses, pivots
+
+
+def _with_tail(head: Elimination, whole: Species, tail: Array) -> Species:
+    places = np.arange(len(whole))
+    places[head.tail] = len(whole) + np.arange(len(tail))
+    return take(jnp.concatenate([whole, tail]), places)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -128,9 +143,15 @@ def factor_values(method: Elimination, entries: Entries) -> Float[Array, " place
 
 def substitute(factors: Factors, right: Species) -> Species:
     """What passes through each species: the solution, but for the diagonal factor."""
-    if isinstance(factors.plan.method, Fronts):
-        return factors.plan.method.solve(factors.triangles, right)
-    return run(factors.plan.method.substitute, right, factors.triangles)
+    head, dense, (values, blocks) = factors.plan.head, factors.plan.blocks, factors.triangles
+    if head is None:
+        assert dense is not None
+        return dense.solve(blocks, right)
+    if dense is None:
+        return run(head.substitute, right, values)
+    down, up = head.substitute.parts
+    x = run(down, right, values)
+    return run(up, _with_tail(head, x, dense.solve(blocks, take(x, head.tail))), values)
 
 
 implicit_eliminate = jax.custom_jvp(eliminate, nondiff_argnums=(0,))

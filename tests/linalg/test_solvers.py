@@ -12,7 +12,6 @@ import scipy.sparse.linalg
 import mprk_jax as mj
 from mprk_jax.backends.lanes import map_members
 from mprk_jax.linalg import plan, xla
-from mprk_jax.linalg.fronts import Fronts
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.graph import flux_graph
 from tests.backends.running import seal
@@ -67,7 +66,7 @@ def test_every_entry_is_accurate_at_any_stiffness(name):
 
 
 @pytest.mark.parametrize("conservative", [False, True])
-@pytest.mark.parametrize("method", ["one by one", "by levels", "implicitly", "fronts"])
+@pytest.mark.parametrize("method", ["one by one", "by levels", "implicitly", "nested", "tail"])
 def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeypatch):
     rng, size = np.random.default_rng(0), 300
     columns = rng.integers(0, size, 5 * size)
@@ -82,15 +81,17 @@ def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeyp
     moves = scipy.sparse.csc_array((amounts, (rows, columns)), (size, size))
     matrix = scipy.sparse.diags_array(excess + moves.sum(axis=0), format="csc") - moves
 
-    if method == "fronts":
-        monkeypatch.setattr(plan, "max_products", lambda size: 0)
+    if method in ("nested", "tail"):
+        monkeypatch.setattr(plan, "max_products", lambda size: 3000)
+        monkeypatch.setattr(plan, "products_of_chain", lambda _: 1e99 * (method == "nested"))
     if method == "implicitly":
         monkeypatch.setattr(plan, "max_stepwise_products", lambda size: 0)
     if method == "by levels":
         monkeypatch.setattr(xla, "one_by_one", xla._level_by_level)
     last = (np.full(size, size), -excess) if conservative else (every, matrix.diagonal())
     made = plan.Plan(size, np.r_[rows, last[0]], np.r_[columns, every], conservative)
-    assert isinstance(made.method, Fronts) == (method == "fronts")
+    assert (made.head is None) == (method == "nested")
+    assert (made.blocks is None) == (method not in ("nested", "tail"))
 
     def weighted(entries, right):
         x = made.factor(entries).solve(right)
@@ -103,6 +104,21 @@ def test_a_plan_and_its_transpose_agree_with_scipy(method, conservative, monkeyp
     assert_close(in_right, adjoint, rtol=1e-11)
     change = conservative * adjoint[made.columns] - np.append(adjoint, 0)[made.rows]
     assert_close(in_entries, change * x[made.columns], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_plan_with_hubs_costs_more_than_a_dense_lu(seed):
+    """In blocks, that takes 3/8 of the cube and some padding."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(200, 900)
+    links = rng.integers(3, 40) * size
+    hubs = np.minimum(rng.zipf(rng.uniform(1.1, 2), links) - 1, size - 1)
+    ends = rng.integers(0, size, (2, links))
+    rows, columns = np.r_[hubs, ends[0], ends[0], :size], np.r_[ends[0], hubs, ends[1], :size]
+    made = plan.Plan(size, rows, columns, False)
+    listed = len(made.head.factor.left) if made.head else 0
+    assert listed + (made.blocks.products if made.blocks else 0) < 0.45 * size**3
+    assert made.cost < size**3 / 30
 
 
 def test_the_fallback_from_lu_stays_a_branch_in_a_batch():

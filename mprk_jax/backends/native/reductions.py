@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mprk_jax.backends.native.addresses import Index, Position, lanes_of, number_of
-from mprk_jax.backends.native.arrays import Array, Kind, Shape, indices
+from mprk_jax.backends.native.addresses import Index, lanes_of, number_of, position_of
+from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape, indices
 from mprk_jax.backends.native.builder import SMALL, Builder
 from mprk_jax.backends.native.code import DOUBLE, Number, Variable
 from mprk_jax.backends.native.rules import ANY, BITS, NUMBERS, rule
@@ -21,6 +21,10 @@ State = Sequence[Number]
 
 MAX_SINGLE = 128
 """The rounding of a total grows with its terms. One of more than so many is kept in doubles."""
+
+TILE, LEAST_TILED = 8, 1024
+"""A product of at least so many terms keeps several totals at once. They share an operand, and
+none waits for another."""
 
 
 def total_type(dtype: np.dtype, terms: int) -> np.dtype:
@@ -155,18 +159,35 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
         places.append([found[axis] for axis in range(len(x.shape))])
         count += len(free)
 
-    def compute(outer: Index) -> Number:
+    def totals(builder: Builder, operands: Sequence[Array], outers: Sequence[Index]) -> State:
         def step(state: State, inner: Index) -> State:
-            both: list[Position] = [*outer, *inner]
-            left, right = (
-                x.at(tuple(both[i] for i in own)).to(dtype)
-                for x, own in zip((a, b), places, strict=True)
-            )
-            return [left.times_plus(right, state[0])]
+            def plus(total: Number, both: Index) -> Number:
+                pairs = zip(operands, places, strict=True)
+                left, right = (x.at(tuple(both[i] for i in own)).to(dtype) for x, own in pairs)
+                return left.times_plus(right, total)
 
-        lanes = max(builder.lanes_for(kind), lanes_of(outer))
-        (total,) = _fold(builder, shape, lanes, [builder.code.constant(0, dtype)], step)
-        return total.to(kind.dtype)
+            return [plus(x, (*outer, *inner)) for x, outer in zip(state, outers, strict=True)]
+
+        lanes, zero = max(builder.lanes_for(kind), lanes_of(outers[0])), builder.code.constant
+        found = _fold(builder, shape, lanes, [zero(0, dtype)] * len(outers), step)
+        return [x.to(kind.dtype) for x in found]
 
     contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
-    return builder.make(kind, compute, a, b, contiguous=contiguous)
+    vector = contiguous and not kind.wide and kind.shape[-1:] >= (builder.width,)
+    long = [axis for axis, n in enumerate(kind.shape[: len(kind.shape) - vector]) if n >= TILE]
+    if not long or kind.size * math.prod(shape) < LEAST_TILED:
+        return builder.make(
+            kind, lambda outer: totals(builder, (a, b), [outer])[0], a, b, contiguous=contiguous
+        )
+
+    def tiled(inner: Builder, result: Buffer, *operands: Buffer) -> None:
+        axis, size = long[-1], kind.shape[long[-1]]
+        tiles = (*kind.shape[:axis], -(-size // TILE), *kind.shape[axis + 1 :])
+        with inner.loops(tiles, vector) as index:
+            first = number_of(inner.code, index[axis] * TILE)
+            start = position_of(first.intrinsic("smin", size - TILE) if size % TILE else first)
+            outers = [(*index[:axis], start + i, *index[axis + 1 :]) for i in range(TILE)]
+            for outer, total in zip(outers, totals(inner, operands, outers), strict=True):
+                result.put(outer, total)
+
+    return builder.outlined(("product", repr(places)), kind, (a, b), tiled)
