@@ -25,6 +25,7 @@ notebooks: $(VENV)/extra-dev
 	PATH="$(BIN):$$PATH" jupyter execute $(STORE) notebooks/*.ipynb
 
 # ONLY="robertson npzd" runs some. numbalsoda needs CMake and a Fortran compiler, so it may fail.
+# CVODE needs a C compiler, SUNDIALS and KLU: on Debian, libsundials-dev and libsuitesparse-dev.
 bench: $(VENV)/extra-bench
 	-$(BIN)/python -m pip install --quiet numbalsoda
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -129,3 +129,14 @@ def training():
         for key, seconds in result.compile_seconds.items()
     ]
     table("A training step over 8 trajectories", ["", "to 1e-3", "to 1e-5", "compile"], rows)
+
+
+def dense_coupling():
+    """400 species that all compete, and are not stiff."""
+    rng, rows = np.random.default_rng(0), []
+    matrix, y0 = rng.uniform(0, 1, (400, 400)) / 400, rng.uniform(0.1, 1, 400)
+    system, ts = mj.ODE(lambda t, y, a: y * (1 - y / 2 - a @ y)), np.linspace(0, 20, 11)
+    for scheme in (mj.MPExplicit(), mj.Auto()):
+        run = jax.jit(lambda a, x=scheme: mj.solve(system, x, y0, ts, a, atol=1e-9, throw=False).ys)
+        rows.append([type(scheme).__name__, *map(duration, timed(run, matrix)[1:])])
+    table("400 densely coupled species", ["", "time", "compile"], rows)

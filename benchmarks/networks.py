@@ -202,11 +202,12 @@ def _mprk(run):
 def _scipy(run):
     tables = run.network.tables(run.args)
 
+    def slope(t, y):
+        return _slope(t, y, *tables, False)[:, 0]
+
     def advance(y, start, times):
         with warnings.catch_warnings(action="ignore"):
-            found = solve_ivp(
-                lambda t, y: _slope(t, y, *tables, False)[:, 0], (start, times[-1]), y, "BDF", times
-            )
+            found = solve_ivp(slope, (start, times[-1]), y, "BDF", times, rtol=1e-6)
         if not found.success:
             raise ValueError(found.message)
         return found.y.T
@@ -233,7 +234,7 @@ def _kvaerno(y, start, times, reactants, changes, lit, k, pulse):
         None,
         y,
         saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(1e-3, 1e-6),
+        stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
         throw=False,
     )
     return solution.ys

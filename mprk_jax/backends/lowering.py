@@ -24,8 +24,8 @@ from mprk_jax.backends.native.rules import UnsupportedError
 Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap` around a call, from the outermost: its size, and which inputs have its axis."""
 
-MAX_PRODUCT = 2**25
-"""The multiplications in one member's matrix product from which XLA's threads repay its compiling."""
+MAX_PRODUCT = 2**28
+"""The multiplications in one member's product from which XLA's threads repay its compiling."""
 
 MANY_VECTORS, LONG = 16, 100
 """From so many vectors of members, a program of so many operations may take two at a time."""

@@ -119,7 +119,7 @@ def test_exports_and_large_products_go_to_xla_without_a_word():
     exported = jax.export.export(jax.jit(end))(np.ones(()))
     assert "mprk_jax_native" not in exported.mlir_module()
     assert exported.call(np.ones(())) == pytest.approx(np.exp(-1), rel=1e-3)
-    assert not is_native(seal(jnp.matmul), np.ones((300, 300)), np.ones((300, 300)))
+    assert not is_native(seal(jnp.matmul), np.ones((700, 700)), np.ones((700, 700)))
     with mj.backend("native"), pytest.raises(NotImplementedError, match=r"jax\.export"):
         jax.export.export(jax.jit(end))(np.ones(()))
 
