@@ -80,6 +80,7 @@ int run(int kind, double rtol, double atol, double threshold, int count, double 
   if (!cvode) {
     CVodeInit(cvode = solvers[kind] = CVodeCreate(CV_BDF, context), right_side, ts[0], y);
     CVodeSetMaxNumSteps(cvode, 1000000);
+    CVodeSetUserData(cvode, k);
     CVodeSetMaxHnilWarns(cvode, -1);
     if (kind == GMRES) {
       CVodeSetLinearSolver(cvode, SUNLinSol_SPGMR(y, SUN_PREC_LEFT, 0, context), NULL);
@@ -95,7 +96,6 @@ int run(int kind, double rtol, double atol, double threshold, int count, double 
   }
   CVodeReInit(cvode, ts[0], y);
   CVodeSStolerances(cvode, rtol, atol);
-  CVodeSetUserData(cvode, k);
   drop = threshold;
   for (int i = 1; i < count; i++) {
     double t;

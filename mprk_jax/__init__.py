@@ -83,9 +83,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The readers of files load on first use, as some need extras."""
+    """The readers of files and studies load on first use, as some need extras."""
     if name == "load":
         return importlib.import_module("mprk_jax.formats.loading").load
-    if name in ("sbml", "petab", "chemistry"):
+    if name in ("sbml", "petab", "chemistry", "population"):
         return importlib.import_module(f"mprk_jax.{name}")
     raise AttributeError(f"module 'mprk_jax' has no attribute {name!r}")

@@ -28,7 +28,7 @@ assert dict(os.environ) == before[0] and before[1].items() <= jax.config.values.
     )
 
 
-LAYERS = """__main__ commands; petab; sbml chemistry; formats; models; formulae; files;
+LAYERS = """__main__ commands; petab population; sbml chemistry; formats; models; formulae; files;
 problems analysis interop fitting ensemble; api; derivatives; driver; integrate; events;
 schemes; systems; tracing; linalg; backends;
 core"""

@@ -12,6 +12,7 @@ from mprk_jax.core.types import PyTree
 from mprk_jax.files import access, writing
 from mprk_jax.fitting import plots
 from mprk_jax.fitting.fit import Fit
+from mprk_jax.fitting.result import DRAWS
 from mprk_jax.petab.problem import Problem, load
 
 INTERRUPTED = 130
@@ -90,7 +91,7 @@ def _save(path: Path | None, header: list[str], rows: Iterable[Iterable[object]]
 
 
 def _draw(result: Fit, path: Path) -> None:
-    curves, several = result._optimum().objective.curves(result.params), len(result.starts) > 1
+    curves, several = result._curves(DRAWS), len(result.starts) > 1
     axes = plots.grid(len(plots.titles(curves)) + several)
     plots.against_data(curves, axes)
     if several:

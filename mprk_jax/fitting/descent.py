@@ -5,7 +5,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from mprk_jax.core.arrays import select
 from mprk_jax.core.compiled import compiled
@@ -128,3 +129,10 @@ def descend(
         return jax.lax.cond(descending, step, lambda state, _: state, state, trial), left - 1
 
     return jax.lax.while_loop(lambda c: ~c[0].done & (c[1] > 0), try_point, (state, trials))[0]
+
+
+def evaluation_at(objective: AbstractObjective, values: ArrayLike, max_steps: int) -> Evaluation:
+    """By one trial of a descent of so many steps, so that nothing is compiled again."""
+    return descend(
+        objective, None, begin(objective, None, values, max_steps), np.asarray(1, "i4")
+    ).here

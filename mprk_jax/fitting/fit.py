@@ -21,13 +21,13 @@ from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
 from mprk_jax.fitting.methods import MAX_JACOBIAN, Optax
-from mprk_jax.fitting.noise import NOISES
+from mprk_jax.fitting.noise import objective_for
 from mprk_jax.fitting.objective import AbstractObjective
 from mprk_jax.fitting.profile import Optimum
 from mprk_jax.fitting.result import Fit, Starts
 from mprk_jax.fitting.running import finish, in_parallel
 from mprk_jax.fitting.space import Space, flatten
-from mprk_jax.fitting.uncertainty import standard_errors
+from mprk_jax.fitting.uncertainty import spread_at
 
 __all__ = ["Fit", "fit", "minimise"]
 
@@ -39,6 +39,8 @@ def fit(
     *,
     sigma: PyTree = None,
     noise: str = "normal",
+    size: PyTree = None,
+    limit: PyTree = None,
     positive: PyTree = True,
     bounds: PyTree = None,
     starts: PyTree = None,
@@ -64,6 +66,10 @@ def fit(
             the standard errors and the intervals take it from the residuals.
         noise: or "lognormal", with `sigma` on the scale of natural logarithms; or "poisson", for
             counts whose mean the model gives. Their deviance then stands for the sum of squares.
+            Or "negative_binomial", for counts whose variance is `mean + mean**2 / size`.
+        size: that of the negative binomial. If it is not given, it is estimated.
+        limit: a limit of detection, by place or by name. An observation at or below it is only
+            known to be there.
         positive: whether to keep parameters above zero, by fitting their logarithms. One
             flag for all, or a pytree of flags. A finite, negative lower bound overrides it.
         bounds: `(lower, upper)`, each `None`, a number or a pytree like `params`; or a mapping
@@ -78,11 +84,9 @@ def fit(
         progress: whether to show a progress bar. It needs no `jit` or `vmap`.
         callback: is given the `Fit` so far whenever a start ends. It needs no `jit` or `vmap`.
     """
-    if noise not in NOISES:
-        raise ValueError(f"`noise` must be one of {', '.join(map(repr, NOISES))}, not {noise!r}.")
     space = Space.of(params, positive, bounds)
     values = space.starts(starts, key)
-    objective = NOISES[noise](model, space, observed, sigma)
+    objective = objective_for(noise, model, space, observed, sigma, size, limit)
     return minimise(objective, values, optimizer, max_steps, progress, callback)
 
 
@@ -163,9 +167,8 @@ def _report(objective: AbstractObjective, state: State) -> Fit:
         best = objective.evaluate(best.point, with_jacobian=True)
         local = survey(objective, best, state.origin)
     values = space.values(best.point)
-    if best.jacobian is not None:
-        errors = standard_errors(objective, best, local.scales)
-        errors = jnp.where(space.positive & jnp.isfinite(errors), errors * values, errors)
+    spread = None if best.jacobian is None else spread_at(objective, best, local.scales)
+    errors = errors if spread is None else spread.errors
     loss, sse, log_likelihood = (
         jnp.where(started, x, jnp.nan) for x in (best.loss, *objective.scores(best.terms))
     )
@@ -173,7 +176,8 @@ def _report(objective: AbstractObjective, state: State) -> Fit:
     converged, steps = state.unbeaten & local.stationary, jnp.maximum(state.steps, 0)
     end = Starts(initial, params, loss, sse, log_likelihood, converged, steps)
     stderr, starts = space.unflatten(errors), jax.tree.map(lambda x: x[None], end)
-    return Fit(params, sse, stderr, converged, state.history, steps, loss, log_likelihood, starts)
+    scores = loss, log_likelihood, starts, objective.noise(best.terms, best.loss), spread
+    return Fit(params, sse, stderr, converged, state.history, steps, *scores)
 
 
 def _best_of(fits: Fit, numpy: ModuleType) -> Fit:

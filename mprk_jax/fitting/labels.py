@@ -125,8 +125,8 @@ def _numbers(value: PyTree) -> PyTree:
         raise TypeError(f"The column {value.name!r} must be made of numbers: {error}") from error
 
 
-def read(observed: PyTree, sigma: PyTree) -> tuple[PyTree, PyTree, Labels]:
-    """The observations and their standard deviations without pandas, and their labels."""
+def read(observed: PyTree, sigma: PyTree, what: str = "sigma") -> tuple[PyTree, PyTree, Labels]:
+    """The observations and their `sigma` or `limit` without pandas, and their labels."""
     observed, sigma = _by_time(observed), _by_time(sigma)
     if _is_pandas(observed, 1) and not _has_names(observed) and isinstance(observed.name, str):
         observed = observed.to_frame()
@@ -135,17 +135,17 @@ def read(observed: PyTree, sigma: PyTree) -> tuple[PyTree, PyTree, Labels]:
         return _numbers(observed), _numbers(sigma), Labels({}, None)
 
     if table is observed and any(map(_has_table, observed.values())):
-        return _read_each(observed, as_mapping(sigma))
+        return _read_each(observed, as_mapping(sigma), what)
     columns = tuple(observed) if table is not observed else None
     sigma = as_mapping(sigma)
     if isinstance(sigma, Mapping):
         if missing := [name for name in observed if name not in sigma]:
-            raise ValueError(f"`sigma` has nothing for {missing[0]!r}, which is in `observed`.")
+            raise ValueError(f"`{what}` has nothing for {missing[0]!r}, which is in `observed`.")
         sigma = {name: _aligned(sigma[name], column) for name, column in observed.items()}
     elif columns is not None and _is_pandas(sigma, 1):
         sigma = {name: _aligned(sigma, column) for name, column in observed.items()}
     elif columns is not None and np.ndim(sigma):
-        sigma = as_floats("sigma", sigma)
+        sigma = as_floats(what, sigma)
         sigma = Labels({}, columns)._by_position(sigma)
         sigma = sigma if isinstance(sigma, dict) else dict.fromkeys(columns, sigma.squeeze())
     indexed = {name: _rows(x.index) for name, x in observed.items() if _is_pandas(x, 1)}
@@ -161,12 +161,14 @@ def _has_table(value: PyTree) -> bool:
     return _is_pandas(value, 2)
 
 
-def _read_each(observed: Mapping[Hashable, PyTree], sigma: PyTree) -> tuple[PyTree, PyTree, Labels]:
+def _read_each(
+    observed: Mapping[Hashable, PyTree], sigma: PyTree, what: str
+) -> tuple[PyTree, PyTree, Labels]:
     """Several experiments. `sigma` is for each of them, or the same for all."""
     is_own = isinstance(sigma, Mapping) and not sigma.keys().isdisjoint(observed)
     if missing := [name for name in observed if is_own and name not in sigma]:
-        raise ValueError(f"`sigma` has nothing for {missing[0]!r}, which is in `observed`.")
-    parts = {name: read(x, sigma[name] if is_own else sigma) for name, x in observed.items()}
+        raise ValueError(f"`{what}` has nothing for {missing[0]!r}, which is in `observed`.")
+    parts = {name: read(x, sigma[name] if is_own else sigma, what) for name, x in observed.items()}
     values, widths, labels = ({name: x[i] for name, x in parts.items()} for i in range(3))
     return values, widths, Labels({}, None, labels)
 

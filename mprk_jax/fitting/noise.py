@@ -1,257 +1,222 @@
-"""The objectives of `fit`: a model against its data, for each kind of noise."""
+"""The kinds of noise that `fit` takes. Those here are likelihoods that are no sums of squares."""
 
-from collections.abc import Callable, Mapping
+import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, Bool, Float
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool
 
-from mprk_jax.api.options import never_throw
-from mprk_jax.api.solution import Solution
-from mprk_jax.core.compiled import Unkeyed
-from mprk_jax.core.inputs import require
+from mprk_jax.core.arrays import by_precision, is_concrete
+from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.types import PyTree, Scalar
-from mprk_jax.fitting.labels import Labels, read
-from mprk_jax.fitting.objective import AbstractObjective, Terms
+from mprk_jax.fitting.densities import bends, log_count, surprise, surprise_between
+from mprk_jax.fitting.objective import AbstractLikelihood, AbstractObjective, Terms
 from mprk_jax.fitting.plots import Curve
-from mprk_jax.fitting.space import Space, as_arrays, flatten, spread
-from mprk_jax.tracing.reader import Whole
+from mprk_jax.fitting.space import Space, flatten
+from mprk_jax.fitting.squares import LEAST_MEAN, Data, LeastSquares, LogNormal, Poisson
 
-Data = Float[Array, " data"]
+SQUARES = {"normal": LeastSquares, "lognormal": LogNormal, "poisson": Poisson}
+NOISES = (*SQUARES, "negative_binomial")
 
-ROUNDING = 64
-"""A mean is within rounding of zero at so many units in the last place of the largest."""
+SIZES = (1e-3, 1e6), (1e-2, 1e3)
+"""The range of an estimated size, by precision. Above it, rounding outweighs the extra spread."""
 
-LEAST_MEAN = 1e-8
-"""A count weighs no more in the curvature than one whose mean is this."""
+MAX_LIMIT = 1000
+"""Of a count, as the chances of all counts up to it are summed."""
+
+HALVINGS = 50
 
 
-class LeastSquares(AbstractObjective):
-    """The sum of the squares of `(model(params) - observed) / sigma`."""
+def objective_for(
+    noise: str,
+    model: Callable[[PyTree], PyTree],
+    space: Space,
+    observed: PyTree,
+    sigma: PyTree,
+    size: PyTree,
+    limit: PyTree,
+) -> AbstractObjective:
+    if noise not in NOISES:
+        raise ValueError(f"`noise` must be one of {', '.join(map(repr, NOISES))}, not {noise!r}.")
+    if size is not None and noise != "negative_binomial":
+        raise ValueError('`size` has a meaning only with noise="negative_binomial".')
+    kind = SQUARES.get(noise, Poisson)
+    if limit is None and noise in SQUARES:
+        return kind(model, space, observed, sigma)
+    plain = kind(model, space, observed, sigma, limit)
+    if kind is not Poisson:
+        return Censored(plain)
+    if size is not None:
+        size = as_floats("size", size, plain.sigma.dtype, 0)
+        require("size", size, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+    if not is_concrete(plain.limit) and limit is not None:
+        raise ValueError("For counts, `limit` must be known before tracing.")
+    require("limit", plain.limit, lambda x: x <= MAX_LIMIT, f"at most {MAX_LIMIT:,} for counts")
+    most = -1 if limit is None else int(max(np.max(plain.limit), -1))
+    return Counts(plain, size, noise == "negative_binomial", most)
 
-    space: Space
-    predict: Whole
-    """The model as it was when the fit began, from flat parameters to flat data."""
-    model: Unkeyed = eqx.field(static=True)
-    """The user's function, for plots and messages."""
-    observed: PyTree
-    labels: Labels
-    sigma: Float[Array, " data"]
-    has_sigma: bool
 
-    def __init__(
-        self, model: Callable[[PyTree], PyTree], space: Space, observed: PyTree, sigma: PyTree
-    ):
-        if not callable(model):
-            raise TypeError(f"`model` must be a function of the parameters, but is {model!r}.")
-        self.model, self.space, self.has_sigma = Unkeyed(model), space, sigma is not None
-        with jax.ensure_compile_time_eval():
-            observed, widths, self.labels = read(observed, 1.0 if sigma is None else sigma)
-            self.observed = as_arrays("observed", observed)
-            data = flatten(self.observed)
-            widths = spread("sigma", as_arrays("sigma", widths), self.observed)
-            self.sigma = jnp.where(jnp.isnan(data), 1, widths)
-            require("observed", data, lambda x: ~np.isinf(x), "finite, or NaN if missing")
-            require("observed", jnp.isnan(data).all(), np.logical_not, "not all missing")
-            require("sigma", self.sigma, lambda x: x > 0, "positive")
-            self._check(data, sigma)
-        with never_throw(True):
-            like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
-            self.predict = Whole.of(lambda values: self._predicted(space.params(values)), like)
+class _Scattered(AbstractLikelihood):
+    """Its terms are those of `plain`. The noise may have one more parameter, its *scatter*.
 
-    def _check(self, data: Data, sigma: PyTree) -> None:
-        """Refuse data that this noise cannot give."""
+    An unknown scatter is at its best for each value of the terms, so it needs no derivative.
+    """
+
+    plain: LeastSquares
 
     @property
-    def known_noise(self) -> bool:
-        return self.has_sigma
+    def space(self) -> Space:  # type: ignore[override]
+        return self.plain.space
 
     @property
-    def present(self) -> Bool[Array, " data"]:
-        return ~jnp.isnan(flatten(self.observed))
+    def is_below(self) -> Bool[Array, " data"]:
+        return flatten(self.plain.observed) <= self.plain.limit
+
+    @abc.abstractmethod
+    def _each(self, terms: Terms, scatter: Scalar) -> Data:
+        """Minus the log-likelihood of each observation."""
+
+    @abc.abstractmethod
+    def _range(self, terms: Terms) -> tuple[Scalar, Scalar] | Scalar:
+        """In which the scatter lies, or its given value."""
+
+    def each(self, terms: Terms, scatter: Scalar) -> Data:
+        return jnp.where(self.plain.present, self._each(terms, scatter), 0)
+
+    def scatter(self, terms: Terms) -> Scalar:
+        terms = jax.lax.stop_gradient(terms)
+        if not isinstance(ends := self._range(terms), tuple):
+            return ends
+
+        def halve(_: object, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
+            rises = jax.grad(lambda x: self.each(terms, x).sum())(middle) > 0
+            return jnp.where(rises, ends[0], middle), jnp.where(rises, middle, ends[1])
+
+        return jax.lax.fori_loop(0, HALVINGS, halve, ends)[1]
 
     def size(self) -> int:
-        return len(self.sigma)
-
-    def _matched(self, outputs: PyTree) -> PyTree:
-        predicted = as_arrays("model(params)", self.labels.match(outputs, self.observed))
-        shapes, wanted = (jax.tree.map(jnp.shape, x) for x in (predicted, self.observed))
-        if shapes != wanted:
-            raise ValueError(f"`model` returned shape {shapes}, but `observed` has {wanted}.")
-        return predicted
-
-    def _predicted(self, params: PyTree) -> Data:
-        return flatten(self._matched(self.model.value(params)))
-
-    def _pair(self, params: PyTree) -> tuple[Data, Data]:
-        return self.predict(flatten(params)), flatten(self.observed)
+        return self.plain.size()
 
     def terms(self, params: PyTree) -> Terms:
-        predicted, data = self._pair(params)
-        return jnp.where(self.present, predicted - data, 0) / self.sigma
-
-    def explain(self, params: PyTree) -> None:
-        self._predicted(params)
+        return self.plain.terms(params)
 
     def loss(self, terms: Terms) -> Scalar:
-        return terms @ terms
+        return self.each(terms, self.scatter(terms)).sum()
 
-    def curvature(self, terms: Terms) -> Terms:
-        return jnp.full_like(terms, 2)
-
-    def weights(self, terms: Terms) -> Terms:
-        return jnp.ones_like(terms)
-
-    def variance(self, loss: Scalar, rank: Array) -> Scalar:
-        freedom = (self.present.sum() - rank).astype(loss.dtype)
-        estimate = jnp.where(freedom > 0, loss / freedom, jnp.inf)
-        return jnp.ones_like(loss) if self.known_noise else estimate
-
-    def unit(self, loss: Scalar) -> Scalar:
-        return loss / jnp.maximum(self.present.sum() - len(self.space.lower), 1).astype(loss.dtype)
-
-    def threshold(self, loss: float, level: float) -> float:
-        if self.known_noise:
-            return scipy.special.chdtri(1, 1 - level)
-        freedom = int(self.present.sum() - (self.space.lower < self.space.upper).sum())
-        return loss / freedom * scipy.special.fdtri(1, freedom, level) if freedom > 0 else np.inf
-
-    def scores(self, terms: Terms) -> tuple[Scalar, Scalar]:
-        sse, count = self.loss(terms), self.present.sum().astype(terms.dtype)
-        misfit = sse if self.known_noise else count * (1 + jnp.log(sse / count))
-        constant = count * np.log(2 * np.pi).item() / 2 + jnp.log(self.sigma).sum()
-        return sse, -misfit / 2 - constant.astype(terms.dtype)
-
-    def curves(self, params: PyTree) -> list[Curve]:
-        outputs = self.model.value(params)
-        sigma = ravel_pytree(self.observed)[1](self.sigma)
-        trees = self._matched(outputs), sigma
-        curves = []
-        for (path, data), fitted, errors in zip(
-            jax.tree.leaves_with_path(self.observed), *map(jax.tree.leaves, trees), strict=True
-        ):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            data, fitted, errors = (
-                np.reshape(x, (len(np.atleast_1d(x)), -1)) for x in (data, fitted, errors)
-            )
-            source, labels, keys = outputs, self.labels, [getattr(x, "key", None) for x in path]
-            while keys[1:] and (keys[0] in labels.parts or _is_solution(source, keys[0])):
-                source, labels, keys = source[keys[0]], labels.part(keys[0]), keys[1:]
-            key = keys[0] if keys else None
-            xs, axis = _abscissa(source, labels, key, len(data))
-            line = xs
-            if isinstance(source, Solution):
-                line, fitted = (
-                    np.asarray(source.ts),
-                    np.reshape(source[str(key)], (-1, data.shape[1])),
-                )
-            for i in np.flatnonzero(~np.isnan(data).all(axis=0)):
-                title = name if data.shape[1] == 1 else f"{name} column {i}".strip()
-                bars = errors[:, i] if self.known_noise else None
-                curves.append(Curve(title, "", axis, xs, data[:, i], bars, line, fitted[:, i]))
-        return list(map(self._curve, curves))
-
-    def _curve(self, curve: Curve) -> Curve:
-        return curve
-
-
-def _is_solution(outputs: PyTree, key: PyTree) -> bool:
-    return isinstance(outputs, Mapping) and isinstance(outputs.get(key), Solution)
-
-
-def _abscissa(outputs: PyTree, labels: Labels, name: PyTree, count: int) -> tuple[np.ndarray, str]:
-    rows = labels.rows.get(name)
-    if isinstance(outputs, Solution):
-        ts = outputs.ts
-        return np.asarray(ts if rows is None else rows.pick(name, ts, ts)), "time"
-    if rows is None or rows.optional:
-        return np.arange(count), "row"
-    return np.asarray(rows.times), "time"
-
-
-class LogNormal(LeastSquares):
-    """Least squares in the natural logarithms."""
-
-    def _check(self, data: Data, sigma: PyTree) -> None:
-        require("observed", data, lambda x: ~(x <= 0), 'above 0 with noise="lognormal"')
-
-    def terms(self, params: PyTree) -> Terms:
-        predicted, data = (jnp.where(self.present, x, 1) for x in self._pair(params))
-        return (jnp.log(predicted) - jnp.log(data)) / self.sigma
+    def _bends(self, terms: Terms) -> Terms:
+        scatter = self.scatter(terms)
+        return bends(lambda x: self.each(x, scatter), terms)
 
     def explain(self, params: PyTree) -> None:
-        values = jnp.where(self.present, self._predicted(params), 1)
-        require("model(params)", values, lambda x: ~(x <= 0), 'above 0 with noise="lognormal"')
+        self.plain.explain(params)
 
-    def scores(self, terms: Terms) -> tuple[Scalar, Scalar]:
-        sse, log_likelihood = super().scores(terms)
-        return sse, log_likelihood - jnp.nansum(jnp.log(flatten(self.observed))).astype(sse.dtype)
-
-    def _curve(self, curve: Curve) -> Curve:
-        bars = None if curve.errors is None else abs(np.expm1(np.outer([-1, 1], curve.errors)))
-        return curve._replace(errors=None if bars is None else curve.data * bars, logarithmic=True)
+    def curves(self, params: PyTree, draws: list[PyTree]) -> list[Curve]:
+        return self.plain.curves(params, draws)
 
 
-class Poisson(LeastSquares):
-    """The deviance of counts, which is like a sum of squares. Its terms are the means."""
+class Censored(_Scattered):
+    """Normal noise, on either scale, with values that are only known to be at or below a limit.
 
-    def _check(self, data: Data, sigma: PyTree) -> None:
-        if sigma is not None:
-            raise ValueError(
-                '`sigma` has no meaning with noise="poisson": the mean sets the scatter.'
-            )
-        what = 'whole numbers from 0 with noise="poisson"'
-        require("observed", data, lambda x: np.isnan(x) | ((x >= 0) & (x == np.round(x))), what)
-
-    @property
-    def known_noise(self) -> bool:
-        return True
-
-    def _counts(self, like: Terms) -> Data:
-        return jnp.where(self.present, flatten(self.observed), 0).astype(like.dtype)
-
-    def _is_possible(self, means: Data) -> Bool[Array, " data"]:
-        slack = ROUNDING * jnp.finfo(means.dtype).eps * jnp.maximum(abs(means).max(), 1)
-        return ~(means <= jnp.where(self._counts(means) > 0, 0, -slack))
+    Such a value's term is the distance from the limit. The scatter is a factor on `sigma`.
+    """
 
     def terms(self, params: PyTree) -> Terms:
-        means = jnp.where(self.present, self._pair(params)[0], 0)
-        return jnp.where(self._is_possible(means), means, jnp.nan)
+        data, unravel = ravel_pytree(self.plain.observed)
+        at_limits = unravel(jnp.maximum(data, self.plain.limit).astype(data.dtype))
+        return eqx.tree_at(lambda x: x.observed, self.plain, at_limits).terms(params)
 
-    def explain(self, params: PyTree) -> None:
-        means = jnp.where(self.present, self._predicted(params), 0)
-        what = 'a mean from 0, and above 0 where something was counted, with noise="poisson"'
-        require("model(params)", means, lambda _: np.asarray(self._is_possible(means)), what)
+    def _each(self, terms: Terms, scatter: Scalar) -> Data:
+        z = terms / scatter
+        seen = surprise(z, False) + jnp.log(scatter * self.plain.stretch)
+        return jnp.where(self.is_below, surprise_between(jnp.full_like(z, -jnp.inf), -z), seen)
 
-    def loss(self, terms: Terms) -> Scalar:
-        counts = self._counts(terms)
-        ratios = jnp.where(counts > 0, terms, 1) / jnp.maximum(counts, 1)
-        return 2 * jnp.sum(terms - counts - counts * jnp.log(ratios))
+    def _range(self, terms: Terms) -> tuple[Scalar, Scalar] | Scalar:
+        if self.plain.has_sigma:
+            return jnp.ones((), terms.dtype)
+        largest, info = abs(terms).max(), jnp.finfo(terms.dtype)
+        return largest * info.eps**0.5 + info.tiny**0.25, 1e3 * largest + info.tiny**0.25
 
     def curvature(self, terms: Terms) -> Terms:
-        """The mean of the second derivative and of its expected value."""
+        least = jnp.finfo(terms.dtype).eps / self.scatter(terms) ** 2
+        return jnp.maximum(self._bends(terms), least)
+
+    def whitened(self, terms: Terms, jacobian: Array) -> Array:
+        """Less what an unknown sigma shares with the terms, which only censoring brings about."""
+        weights, scatter = jnp.sqrt(self.curvature(terms)), self.scatter(terms)
+        jacobian = weights[:, None] * jacobian
+        if self.plain.has_sigma:
+            return jacobian
+        slope = jax.grad(lambda x, s: self.each(x, s).sum(), 1)
+        mixed, own = jax.grad(slope, (0, 1))(terms, scatter)
+        shared = mixed / weights / jnp.sqrt(own)
+        part = 1 / (1 + jnp.sqrt(jnp.maximum(1 - shared @ shared, 0)))
+        return jacobian - part * jnp.outer(shared, shared @ jacobian)
+
+    def scores(self, terms: Terms) -> tuple[Scalar, Scalar]:
+        seen = jnp.where(self.is_below, jnp.maximum(terms, 0), terms)
+        return seen @ seen, -self.loss(terms)
+
+    def noise(self, terms: Terms, loss: Scalar) -> dict[str, Scalar]:
+        return {} if self.plain.has_sigma else {"sigma": self.scatter(terms)}
+
+
+class Counts(_Scattered):
+    """The terms are the means. The scatter is the size, if the counts `are_spread`."""
+
+    given: Scalar | None
+    are_spread: bool = eqx.field(static=True)
+    most: int = eqx.field(static=True)
+    """The highest limit."""
+
+    def terms(self, params: PyTree) -> Terms:
+        data, unravel = ravel_pytree(self.plain.observed)
+        least = unravel(jnp.where(self.is_below, 0, data))  # Their means may be zero too.
+        return eqx.tree_at(lambda x: x.observed, self.plain, least).terms(params)
+
+    def _each(self, terms: Terms, scatter: Scalar) -> Data:
+        size, counts = scatter if self.are_spread else None, flatten(self.plain.observed)
+        seen = log_count(jnp.where(self.is_below, 0, jnp.nan_to_num(counts)), terms, size)
+        if self.most < 0:
+            return -seen
+        lower = jnp.arange(self.most + 1, dtype=terms.dtype)[:, None]
+        chances = log_count(lower, jnp.maximum(terms, LEAST_MEAN)[None], size)
+        below = logsumexp(chances, 0, where=lower <= jnp.maximum(self.plain.limit, 0)[None])
+        return -jnp.where(self.is_below, below, seen)
+
+    def _range(self, terms: Terms) -> tuple[Scalar, Scalar] | Scalar:
+        if self.given is not None or not self.are_spread:
+            return jnp.ones((), terms.dtype) if self.given is None else self.given
+        low, high = (
+            jnp.asarray(by_precision(terms, *x), terms.dtype) for x in zip(*SIZES, strict=True)
+        )
+        return low, high
+
+    def _variances(self, terms: Terms) -> Data:
         means = jnp.maximum(terms, LEAST_MEAN)
-        return (1 + self._counts(terms) / means) / means
+        return means + self.are_spread * means**2 / self.scatter(terms)
 
-    def weights(self, terms: Terms) -> Terms:
-        return jnp.where(terms > 0, terms, jnp.inf) ** -0.5
+    def _information(self, terms: Terms) -> Terms:
+        expected = 1 / self._variances(terms)
+        return jnp.where(self.is_below, jnp.clip(self._bends(terms), 1e-6 * expected), expected)
+
+    def curvature(self, terms: Terms) -> Terms:
+        return (self._information(terms) + jnp.maximum(self._bends(terms), 0)) / 2
+
+    def whitened(self, terms: Terms, jacobian: Array) -> Array:
+        return jnp.sqrt(jnp.where(terms > 0, self._information(terms), 0))[:, None] * jacobian
 
     def scores(self, terms: Terms) -> tuple[Scalar, Scalar]:
-        counts, deviance = self._counts(terms), self.loss(terms)
-        saturated = jnp.sum(xlogy(counts, counts) - counts - gammaln(counts + 1))
-        return deviance, saturated - deviance / 2
+        squares = (flatten(self.plain.observed) - terms) ** 2 / self._variances(terms)
+        return jnp.where(self.plain.present & ~self.is_below, squares, 0).sum(), -self.loss(terms)
 
-    def _curve(self, curve: Curve) -> Curve:
-        return curve._replace(errors=np.sqrt(curve.data))
+    def noise(self, terms: Terms, loss: Scalar) -> dict[str, Scalar]:
+        return {"size": self.scatter(terms)} if self.are_spread and self.given is None else {}
 
-
-NOISES: Mapping[str, type[LeastSquares]] = {
-    "normal": LeastSquares,
-    "lognormal": LogNormal,
-    "poisson": Poisson,
-}
+    def curves(self, params: PyTree, draws: list[PyTree]) -> list[Curve]:
+        return [x._replace(errors=None) for x in self.plain.curves(params, draws)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy.special
 from jaxtyping import Array, Float
 
 from mprk_jax.core.types import Flag, PyTree, Scalar
@@ -48,8 +49,8 @@ class AbstractObjective(eqx.Module):
         """A positive stand-in for the second derivative of the loss in each term."""
 
     @abc.abstractmethod
-    def weights(self, terms: Terms) -> Terms:
-        """The root of the Fisher information in each term, if `variance` is 1."""
+    def whitened(self, terms: Terms, jacobian: Array) -> Array:
+        """A matrix whose product with itself is the Fisher information, if `variance` is 1."""
 
     @abc.abstractmethod
     def variance(self, loss: Scalar, rank: Array) -> Scalar:
@@ -68,8 +69,12 @@ class AbstractObjective(eqx.Module):
         """The weighted sum of squares, and the log-likelihood."""
 
     @abc.abstractmethod
-    def curves(self, params: PyTree) -> list[Curve]:
-        """The data and the model, to be drawn."""
+    def curves(self, params: PyTree, draws: list[PyTree]) -> list[Curve]:
+        """The data and the model, to be drawn, with the band of the `draws`."""
+
+    def noise(self, terms: Terms, loss: Scalar) -> dict[str, Scalar]:
+        """What was estimated of the noise."""
+        return {}
 
     @abc.abstractmethod
     def explain(self, params: PyTree) -> None:
@@ -92,3 +97,16 @@ class AbstractObjective(eqx.Module):
             jacobian, terms = jax.jacrev(twice, has_aux=True)(point)
         loss, slopes = jax.value_and_grad(self.loss)(terms)
         return Evaluation(point, loss, slopes @ jacobian, terms, jacobian)
+
+
+class AbstractLikelihood(AbstractObjective):
+    """Its loss is minus a log-likelihood."""
+
+    def variance(self, loss: Scalar, rank: Array) -> Scalar:
+        return jnp.ones_like(loss)
+
+    def unit(self, loss: Scalar) -> Scalar:
+        return jnp.full_like(loss, 0.5)
+
+    def threshold(self, loss: float, level: float) -> float:
+        return scipy.special.chdtri(1, 1 - level) / 2

@@ -1,6 +1,7 @@
 """Pictures of a fit. No legend lies over a curve."""
 
 import math
+from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -24,19 +25,25 @@ class Curve(NamedTuple):
     model_xs: np.ndarray
     model: np.ndarray
     logarithmic: bool = False
+    band: np.ndarray | None = None
+
+    def banded(self, draws: Sequence[np.ndarray]) -> "Curve":
+        """With the middle 95% of those `draws` of the model that did not fail."""
+        sound = [x for x in draws if np.isfinite(x).all()]
+        return self._replace(band=np.quantile(sound, [0.025, 0.975], axis=0)) if sound else self
 
 
 def _pyplot() -> ModuleType:
     return import_extra("matplotlib.pyplot", "plot")
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def grid(count: int) -> list[Axes]:
+def grid(count: int, columns: int | None = None) -> list[Axes]:
     """So many axes, in a new figure."""
-    columns = min(count, max(3, math.ceil(count**0.5)))
+    columns = columns or min(count, max(3, math.ceil(count**0.5)))
     rows = math.ceil(count / columns)
     figure = _pyplot().figure(figsize=(3.6 * columns + 1, 2.8 * rows + 0.4), layout="constrained")
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -61,7 +68,10 @@ def against_data(curves: list[Curve], axes: PyTree) -> list[Axes]:
         order = np.argsort(curve.model_xs)
         style = "-" if np.ptp(curve.model_xs) > 0 else "_"
         ax.plot(curve.model_xs[order], curve.model[order], style, color=colour, ms=14)
-        ax.set(title=_plain(curve.panel), xlabel=curve.axis)
+        if curve.band is not None:
+            band = curve.model_xs[order], *curve.band[:, order]
+            (ax.fill_between if style == "-" else ax.vlines)(*band, color=colour, alpha=0.2)
+        ax.set(title=plain(curve.panel), xlabel=curve.axis)
         ax.set(yscale="log" if curve.logarithmic else "linear")
         if curve.axis == "steady state":
             ax.set_xticks([])
@@ -69,7 +79,7 @@ def against_data(curves: list[Curve], axes: PyTree) -> list[Axes]:
         figure = axes[0].figure
         outside = figure.get_constrained_layout()
         where = {"loc": "outside lower center"} if outside else {"bbox_to_anchor": (1, 0)}
-        texts = [_plain(label) for label in handles]
+        texts = [plain(label) for label in handles]
         figure.legend(handles.values(), texts, ncols=min(4, len(axes) + 1), **where)
     return axes[: len(panels)]
 
@@ -96,7 +106,7 @@ def profile(
     ax.plot(values, losses, ".-")
     ax.axhline(limit, color="grey", linestyle="--")
     wide = positive and values[-1] > 10 * values[0]
-    ax.set(xlabel=_plain(name), ylabel="least loss", xscale="log" if wide else "linear")
+    ax.set(xlabel=plain(name), ylabel="least loss", xscale="log" if wide else "linear")
     if 0 < (rise := limit - losses.min()) < np.inf:
         ax.set_ylim(limit - 1.1 * rise, limit + rise)
     return ax

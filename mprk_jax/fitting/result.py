@@ -1,5 +1,7 @@
 """What `fit` returns."""
 
+import math
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
@@ -8,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import check_precision
 from mprk_jax.core.optional import import_extra
-from mprk_jax.core.types import Axes, DataFrame, Flag, Integer, PyTree, Scalar
+from mprk_jax.core.types import Axes, DataFrame, Flag, Integer, PyTree, Scalar, Seed
 from mprk_jax.fitting import plots
+from mprk_jax.fitting.methods import MAX_JACOBIAN
 from mprk_jax.fitting.profile import Optimum, Profile, profiles
-from mprk_jax.fitting.space import flatten, names_of
+from mprk_jax.fitting.space import as_key, flatten, names_of
+from mprk_jax.fitting.uncertainty import Spread
+
+DRAWS = 200
 
 
 class Starts(eqx.Module):
@@ -83,9 +90,10 @@ class Fit(eqx.Module):
         history: the loss at the start and after each step. Under `jit` or `vmap` its last
             value is repeated up to `max_steps`.
         steps: the number of steps taken.
-        loss: what was minimised: `sse`, or for PEtab the negative log of the posterior.
+        loss: what was minimised: `sse`, or else minus the log of the likelihood or posterior.
         log_likelihood: without priors. With no `sigma`, it is for the likeliest one.
         starts: the end of every start.
+        noise: what was estimated of it: "sigma", or "size".
     """
 
     params: PyTree
@@ -97,11 +105,50 @@ class Fit(eqx.Module):
     loss: Scalar
     log_likelihood: Scalar
     starts: Starts
+    noise: dict[str, Scalar]
+    _spread: Spread | None = eqx.field(repr=False)
 
     @property
     def determined(self) -> PyTree:
-        """For each parameter, whether the data determine it."""
-        return jax.tree.map(jnp.isfinite, self.stderr)
+        """For each parameter, whether the data keep its 95% interval clear of its bounds."""
+        if self._spread is None:
+            return jax.tree.map(jnp.isfinite, self.stderr)
+        return self._like_params(self._spread.determined)
+
+    @property
+    def covariance(self) -> Float[Array, "parameters parameters"]:
+        """In the order of `to_dataframe()`. It is NaN beside an infinite variance."""
+        return self._normal().covariance
+
+    def sample(self, count: int, key: Seed = None) -> PyTree:
+        """Draws from the estimates' normal approximation on the fitted scale, within the bounds.
+
+        They are like `params`, with one more axis in front.
+        """
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise ValueError(f"`count` must be a whole number from 1, but is {count!r}.")
+        draws = self._normal().draw(count, as_key(key))
+        if is_concrete(draws) and np.isnan(draws).any():
+            pairs = zip(names_of(self.params), self._normal().determined, strict=True)
+            raise ValueError(
+                f"The data leave {', '.join(k for k, x in pairs if not x)} too free to be drawn. "
+                "Fit again with those held, by equal bounds or for PEtab by `fixed=`."
+            )
+        return eqx.combine(self._like_params(draws), self.params)
+
+    def _normal(self) -> Spread:
+        if self._spread is None:
+            raise ValueError(f"A fit of over {MAX_JACOBIAN} parameters has no covariance.")
+        return self._spread
+
+    def _like_params(self, flat: Array) -> PyTree:
+        """The last axis of `flat` is over the parameters."""
+        leaves, tree = jax.tree.flatten(self.stderr)
+        shapes = [x.shape[self.loss.ndim :] for x in leaves]
+        parts = jnp.split(flat, np.cumsum([math.prod(x) for x in shapes])[:-1], axis=-1)
+        return tree.unflatten(
+            x.reshape(flat.shape[:-1] + shape) for x, shape in zip(parts, shapes, strict=True)
+        )
 
     def _keep(self, optimum: Optimum) -> "Fit":
         """Hold the model outside the pytree, so that a `Fit` stays a tree of arrays."""
@@ -139,12 +186,18 @@ class Fit(eqx.Module):
         ends = jnp.asarray([p.interval for p in found], optimum.values.dtype)
         return jax.vmap(optimum.objective.space.unflatten, 1, -1)(ends)
 
-    def plot(self, *, axes: PyTree = None) -> list[Axes]:
-        """Draw the data as dots and the model as lines, a panel for each output.
+    def plot(self, *, axes: PyTree = None, draws: int = DRAWS) -> list[Axes]:
+        """Draw the data as dots and the model as lines, a panel for each output. Returns the axes.
 
-        Returns the axes.
+        A band holds 95% of the model's curves for so many `draws`, if they can be made.
         """
-        return plots.against_data(self._optimum().objective.curves(self.params), axes)
+        return plots.against_data(self._curves(draws), axes)
+
+    def _curves(self, draws: int) -> list[plots.Curve]:
+        objective, spread = self._optimum().objective, self._spread
+        rows = np.asarray(spread.draw(draws, as_key(0))) if spread and draws else np.zeros(0)
+        drawn = [] if np.isnan(rows).any() else list(map(objective.space.params, rows))
+        return objective.curves(self.params, drawn)
 
     def to_dataframe(self) -> DataFrame:
         """One row for each parameter, with its `estimate` and `stderr`."""

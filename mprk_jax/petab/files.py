@@ -23,7 +23,7 @@ _PLACEHOLDERS = "observablePlaceholders", "noisePlaceholders"
 _VALUES = "parameterName", "lowerBound", "upperBound", "nominalValue"
 _FORMULAE = "observableId", "observableFormula", "noiseFormula"
 _NOISE = "observableName", "observableTransformation", "noiseDistribution"
-_OVERRIDES = "observableParameters", "noiseParameters"
+_OVERRIDES = "observableParameters", "noiseParameters", "measurementType", "censoringBounds"
 COLUMNS = {
     1: {
         "parameter": Columns(

@@ -24,6 +24,30 @@ class Measurement(NamedTuple):
     time: float
     value: float
     overrides: dict[Expression, Expression]
+    ends: tuple[float, float] | None
+    """Those between which a censored value is known to be. The `value` is then one of them."""
+
+
+_CENSORED = {"left-censored": 1, "right-censored": 1, "interval-censored": 2}
+"""pyPESTO's types of measurement that are read, each with its number of bounds."""
+
+
+def _ends(row: Row, is_logarithmic: bool) -> tuple[float, float] | None:
+    kind = row.cell("measurementType").choice(("quantitative", *_CENSORED), "quantitative")
+    cell = row.cell("censoringBounds")
+    given = [x.number() for x in cell.parts()]
+    if len(given) != _CENSORED.get(kind, 0):
+        count = _CENSORED.get(kind, "no")
+        raise cell.mistake(f"a row that is {kind} takes {count} of these, but it is {cell.shown}.")
+    if not given:
+        return None
+    low, high = {"left-censored": (-np.inf, *given), "right-censored": (*given, np.inf)}.get(
+        kind, given
+    )
+    low = -np.inf if is_logarithmic and low <= 0 else low
+    if not low < high or np.inf == high == -low or (is_logarithmic and high <= 0):
+        raise cell.mistake(f"{cell.shown} leaves no value, or every one.")
+    return low, high
 
 
 def read(
@@ -31,7 +55,8 @@ def read(
 ) -> Measurement:
     name = row.cell("observableId").member(observables, "an id of the observable table")
     experiment = design.experiment_of(row)
-    time, value = row.cell("time").number(finite=False), row.cell("measurement").number()
+    time, ends = row.cell("time").number(finite=False), _ends(row, bool(observables[name].scale))
+    value = max(filter(np.isfinite, ends)) if ends else row.cell("measurement").number()
     if time < experiment.t0:
         cause = f"the model starts at time {experiment.t0:g}, but this is {time:g}."
         raise row.cell("time").mistake(cause)
@@ -49,7 +74,7 @@ def read(
                 f"between them, but the cell has {len(values)}."
             )
         overrides |= dict(zip(placeholders, values, strict=True))
-    return Measurement(row, name, experiment, time, value, overrides)
+    return Measurement(row, name, experiment, time, value, overrides, ends)
 
 
 class _Group(NamedTuple):

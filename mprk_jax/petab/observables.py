@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from mprk_jax.files.mistakes import suggest
+from mprk_jax.fitting.densities import SCALES
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae import infix
 from mprk_jax.formulae.expression import Expression, symbol
 from mprk_jax.models.model import Model
-from mprk_jax.petab.densities import SCALES
 from mprk_jax.petab.tables import Cell, Row, by_id
 
 _COLUMNS = "observableFormula", "noiseFormula"

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
+from mprk_jax.fitting.densities import SCALES
 from mprk_jax.formulae import expression as ex
 from mprk_jax.formulae.expression import Expression
 from mprk_jax.petab import priors
-from mprk_jax.petab.densities import SCALES
 from mprk_jax.petab.priors import Prior
 from mprk_jax.petab.tables import Cell, Row, by_id
 

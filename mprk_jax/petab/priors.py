@@ -10,7 +10,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from mprk_jax.core.types import Scalar
-from mprk_jax.petab.densities import SCALES, log_stretch, on_scale, surprise
+from mprk_jax.fitting.densities import SCALES, log_stretch, on_scale, surprise
 from mprk_jax.petab.tables import Cell, Row
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """`load`, and the problem that it returns."""
 
+import functools
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -26,7 +27,7 @@ from mprk_jax.formulae import expression as ex
 from mprk_jax.models.model import Model
 from mprk_jax.petab import design, files, measurements, observables
 from mprk_jax.petab.conditions import Conditions
-from mprk_jax.petab.curves import curves
+from mprk_jax.petab.curves import curves, templates
 from mprk_jax.petab.measurements import Measurement
 from mprk_jax.petab.parameters import Parameters
 from mprk_jax.petab.posterior import Noise, Posterior
@@ -88,6 +89,8 @@ class Problem:
         self._priors = Priors([x.prior for x in parameters.estimated.values()])
         self._predict = eqx.filter_jit(self._simulation.__call__)
         self._likelihood = eqx.filter_jit(self._log_likelihood)
+        self._with_values = functools.lru_cache(4)(self._with_rows)
+        self._at_times = functools.lru_cache(4)(self._curves_at)
 
         cells = " ".join(x for row in tables["condition"] + rows for x in row.texts.values())
         used = {*self.model.ids, *aliases, *outputs, *re.findall(r"\w+", cells)}
@@ -121,13 +124,34 @@ class Problem:
         times, values = np.array([(x.time, x.value) for x in self._rows]).T
         return table.fillna("").assign(time=times, measurement=values)
 
-    def simulate(self, params: PyTree = None, **options: PyTree) -> Float[Array, " rows"]:
-        """The model's value for each row of the measurement table, in its order."""
-        return self._checked(lambda *inputs: self._predict(*inputs)[0], params, options, False)
+    def simulate(
+        self,
+        params: PyTree = None,
+        *,
+        times: Numbers | None = None,
+        fixed: PyTree = None,
+        **options: PyTree,
+    ) -> PyTree:
+        """The model's value for each row of the measurement table, in its order.
 
-    def log_likelihood(self, params: PyTree = None, **options: PyTree) -> Scalar:
+        With `times`, it is each observable's curve in each condition: `result[id][condition]`.
+        """
+        if fixed is not None:
+            problem, held = self._changed(fixed)
+            return problem.simulate(self._named("params", params) | held, times=times, **options)
+        if times is None:
+            return self._checked(lambda *inputs: self._predict(*inputs)[0], params, options, False)
+        found, predict = self._at_times(tuple(np.ravel(np.asarray(times, float)).tolist()))
+        values = iter(self._checked(predict, params, options, False).reshape(-1, np.size(times)))
+        return {name: {label: next(values) for label in rows} for name, rows in found.items()}
+
+    def log_likelihood(
+        self, params: PyTree = None, *, fixed: PyTree = None, **options: PyTree
+    ) -> Scalar:
         """The log-likelihood, without priors. With `throw=False`, a failed solve makes it NaN."""
-        return self._checked(self._likelihood, params, options, True)
+        problem, held = self._changed(fixed)
+        params = self._named("params", params) | held
+        return problem._checked(problem._likelihood, params, options, True)
 
     def log_prior(self, params: PyTree = None) -> Scalar:
         """The log-density of the table's objective priors. It is -inf outside the bounds."""
@@ -152,6 +176,7 @@ class Problem:
         *,
         starts: int | Mapping[str, Numbers] | None = None,
         key: Seed = None,
+        fixed: PyTree = None,
         optimizer: optax.GradientTransformation | None = None,
         max_steps: int = 1000,
         max_solver_steps: int = 20_000,
@@ -163,9 +188,11 @@ class Problem:
 
         The arguments are those of `mprk_jax.fit`. `starts` is a count, of which the first is
         `params` and the others are from `sample`, or it maps ids to arrays. A start at which a
-        solve fails, or takes over `max_solver_steps`, costs only itself.
+        solve fails, or takes over `max_solver_steps`, costs only itself. `fixed` holds estimated
+        parameters at the values that it gives, and changes any others.
         """
-        space = self._space(params)
+        self, held = self._changed(fixed)
+        space = self._space(params, held)
         given = starts is not None and not isinstance(starts, int | float | np.number)
         if given:
             starts = self._named("starts", starts)
@@ -174,6 +201,8 @@ class Problem:
         elif starts is not None and count_of(starts) > 1:
             draws = self.sample(count_of(starts) - 1, key)
             starts = {name: np.r_[space.start[name], x] for name, x in draws.items()}
+        if isinstance(starts, dict):
+            starts |= {name: np.full(np.shape(starts[name]), x) for name, x in held.items()}
         options = _completed(options | {"max_steps": max_solver_steps}, FIT_RTOL)
         parts = self._noise, self._priors, options, self._simulation, self._explain, self._curves
         objective = Posterior(space, tuple(self.nominal), *parts)
@@ -181,12 +210,43 @@ class Problem:
             objective, space.starts(starts, key), optimizer, max_steps, progress, callback
         )
 
-    def _space(self, params: PyTree = None) -> Space:
-        estimated = self._parameters.estimated
+    def _changed(self, fixed: PyTree) -> tuple["Problem", dict[str, PyTree]]:
+        """The problem with those of `fixed` that are not estimated, and those that are."""
+        if fixed is not None and not hasattr(fixed, "items"):
+            raise TypeError(f"`fixed` must map ids to values, but is {fixed!r}.")
+        given = {} if fixed is None else dict(fixed.items())
+        held = {name: given.pop(name) for name in self._parameters.estimated if name in given}
+        values = tuple((name, float(x)) for name, x in given.items())
+        return self._with_values(values) if values else self, held
+
+    def _with_rows(self, values: tuple[tuple[str, float], ...]) -> "Problem":
+        rows = dict(self._parameters.rows)
+        for name, x in values:
+            if name not in rows and name not in self.model.parameters:
+                hint = suggest(str(name), [*rows, *self.model.parameters])
+                raise ValueError(f"`fixed` has {name!r}, which is not a parameter.{hint}")
+            texts = {"parameterId": name, "parameterScale": "lin", "nominalValue": repr(x)}
+            rows[name] = Row("`fixed`", len(rows), texts | {"estimate": "0"})
+        tables = self._source.tables | {"parameter": list(rows.values())}
+        return Problem(self._source._replace(tables=tables))
+
+    def _curves_at(
+        self, times: tuple[float, ...]
+    ) -> tuple[dict, Callable[[Array, Options], Array]]:
+        found = templates(self._rows, self._observables)
+        rows = [x._replace(time=t) for own in found.values() for x in own.values() for t in times]
+        if not times or not all(x.time >= x.experiment.t0 for x in rows):
+            raise ValueError("`times` must hold a time, and none before an experiment starts.")
+        simulation = self._simulation_of(rows)
+        return found, eqx.filter_jit(lambda *inputs: simulation(*inputs)[0])
+
+    def _space(self, params: PyTree = None, held: Mapping[str, float] | None = None) -> Space:
+        estimated, held = self._parameters.estimated, held or {}
         if not estimated:
             raise ValueError("The parameter table has no parameter with `estimate` set to 1.")
         start = {name: x.start for name, x in estimated.items()} | self._named("params", params)
-        return Space.of(start, {name: x.logarithmic for name, x in estimated.items()}, self.bounds)
+        positive = {name: x.logarithmic and name not in held for name, x in estimated.items()}
+        return Space.of(start | held, positive, self.bounds | {k: (x, x) for k, x in held.items()})
 
     def _named(self, argument: str, params: PyTree) -> dict[str, PyTree]:
         params, known = {} if params is None else as_mapping(params), self._parameters.estimated
@@ -195,7 +255,7 @@ class Problem:
         for name in params:
             if name not in known:
                 fixed = name in self._parameters.values or name in self.model.ids
-                hint = " Set its `estimate` to 1 in the parameter table." if fixed else ""
+                hint = " Set its `estimate` to 1, or give it in `fixed`." if fixed else ""
                 raise ValueError(
                     f"`{argument}` has {name!r}, which is not an estimated parameter."
                     + (hint or suggest(str(name), known))
@@ -242,6 +302,7 @@ class Problem:
             if is_concrete(result):
                 if not np.isfinite(np.asarray(result)).all():
                     self._explain(p, options, with_noise)
+                    return function(p, options | {"throw": True})
                 return result
         return function(p, options | {"throw": throw})
 
@@ -266,9 +327,10 @@ class Problem:
                     f"the noise of {x.observable!r} must be above 0, but is {width:g}."
                 )
 
-    def _curves(self, p: Array, options: Options) -> list[Curve]:
-        def predict(rows: list[Measurement]) -> tuple[np.ndarray, np.ndarray]:
-            return jax.device_get(eqx.filter_jit(self._simulation_of(rows).__call__)(p, options))
+    def _curves(self, ps: list[Array], options: Options) -> list[Curve]:
+        def predict(rows: list[Measurement]) -> list[tuple[np.ndarray, np.ndarray]]:
+            run = eqx.filter_jit(self._simulation_of(rows).__call__)
+            return jax.device_get([run(p, {**options, "throw": False}) for p in ps])
 
         return curves(self._rows, self._observables, predict)
 
