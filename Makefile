@@ -25,7 +25,8 @@ notebooks: $(VENV)/extra-dev
 	PATH="$(BIN):$$PATH" jupyter execute $(STORE) notebooks/*.ipynb
 
 # ONLY="robertson npzd" runs some. numbalsoda needs CMake and a Fortran compiler, so it may fail.
-# CVODE needs a C compiler, SUNDIALS and KLU: on Debian, libsundials-dev and libsuitesparse-dev.
+# CVODE needs a C compiler, and conda-forge's sundials and suitesparse in CPATH, LIBRARY_PATH and
+# LD_RUN_PATH. Debian's libsundials-dev works too, but takes three times as long.
 bench: $(VENV)/extra-bench
 	-$(BIN)/python -m pip install --quiet numbalsoda
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -100,7 +100,7 @@ def cvode(net, kinds):
         command += ["-I/usr/include/suitesparse", Path(__file__).with_name("cvode.c")]
         command += ["-o", library := f"{folder}/cvode.so"]
         if subprocess.run(command + [f"-lsundials_{x}" for x in LIBRARIES.split()]).returncode:
-            raise ImportError("it needs libsundials-dev and libsuitesparse-dev, or their like")
+            raise ImportError("it needs SUNDIALS and KLU; the Makefile says how to get them")
         run = ctypes.CDLL(library).run
     run.argtypes = [ctypes.c_int, *[ctypes.c_double] * 3, ctypes.c_int, *[ctypes.c_void_p] * 3]
     ts, k, ys = np.array(net.ts), np.array(net.k), np.tile(net.y0[order], (len(net.ts), 1))
