@@ -184,10 +184,14 @@ class Counts(_Scattered):
         seen = log_count(jnp.where(self.is_below, 0, jnp.nan_to_num(counts)), terms, size)
         if self.most < 0:
             return -seen
-        lower = jnp.arange(self.most + 1, dtype=terms.dtype)[:, None]
-        chances = log_count(lower, jnp.maximum(terms, LEAST_MEAN)[None], size)
-        below = logsumexp(chances, 0, where=lower <= jnp.maximum(self.plain.limit, 0)[None])
-        return -jnp.where(self.is_below, below, seen)
+        return -jnp.where(self.is_below, logsumexp(self._low(terms, scatter)[1], 0), seen)
+
+    def _low(self, terms: Terms, scatter: Scalar) -> tuple[Array, Array]:
+        """A column of the counts up to each limit, and their log-probabilities."""
+        counts = jnp.arange(max(self.most, 0) + 1, dtype=terms.dtype)[:, None]
+        size, limits = scatter if self.are_spread else None, jnp.maximum(self.plain.limit, 0)
+        chances = log_count(counts, jnp.maximum(terms, LEAST_MEAN)[None], size)
+        return counts, jnp.where(counts <= limits[None], chances, -jnp.inf)
 
     def _range(self, terms: Terms) -> tuple[Scalar, Scalar] | Scalar:
         if self.given is not None or not self.are_spread:
@@ -202,8 +206,12 @@ class Counts(_Scattered):
         return means + self.are_spread * means**2 / self.scatter(terms)
 
     def _information(self, terms: Terms) -> Terms:
-        expected = 1 / self._variances(terms)
-        return jnp.where(self.is_below, jnp.clip(self._bends(terms), 1e-6 * expected), expected)
+        """A limit loses how the counts up to it differ."""
+        variances, (counts, logs) = self._variances(terms), self._low(terms, self.scatter(terms))
+        shares = jax.nn.softmax(logs, 0)
+        lost = (jnp.exp(logs) * (counts - (shares * counts).sum(0)[None]) ** 2).sum(0)
+        kept = jnp.maximum(1 - lost / variances, jnp.finfo(terms.dtype).eps)
+        return jnp.where(self.plain.present, kept, jnp.finfo(terms.dtype).eps) / variances
 
     def curvature(self, terms: Terms) -> Terms:
         return (self._information(terms) + jnp.maximum(self._bends(terms), 0)) / 2
