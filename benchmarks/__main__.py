@@ -28,6 +28,7 @@ BENCHMARKS = {
     "gradient": "derivatives",
     "adjoint": "derivatives",
     "compiling": "derivatives",
+    "second_derivative": "derivatives",
     "reverse_memory": "derivatives",
     "dosing": "events",
     "steady": "events",

@@ -194,3 +194,27 @@ def reverse_memory():
     ]
     header = ["", "time", "buffers", "rise of the peak", "compile", "peak when compiled"]
     table("100,000 steps of NPZD", header, rows)
+
+
+def second_derivative():
+    """A function of a Jacobian in 3 effects, and its gradient in 4 parameters, for 32 subjects."""
+    etas, ts = np.random.default_rng(0).normal(0, 0.2, (32, 3)), np.linspace(0, 48, 13)
+
+    def slopes(t, y, a):
+        return jnp.stack([-a[0] * y[0], a[0] * y[0] - a[2] * y[1] / (a[3] * a[1] + y[1])])
+
+    def function(p, moves_doses):
+        def levels(eta):
+            doses = 4.0 * np.arange(12), np.array([[25, 0]] * 12) * (p[0] if moves_doses else 1)
+            inputs = mj.ODE(slopes), mj.Auto(), [0.0, 0], ts, p * jnp.exp(jnp.append(eta, 0))
+            return mj.solve(*inputs, doses=doses, atol=1e-8, throw=False).ys[:, 1]
+
+        return (jax.vmap(jax.jacfwd(levels))(etas) ** 2).sum()
+
+    rows, p = [], np.array([1, 30, 20, 4.0])
+    for name, flag in {"4 constants": False, "also 24 amounts of doses": True}.items():
+        value, slope = (
+            timed(jax.jit(x, static_argnums=1), p, flag) for x in (function, jax.grad(function))
+        )
+        rows.append([name, duration(value[1]), f"{slope[1] / value[1]:.1f}", duration(slope[2])])
+    table("A second derivative", ["they move", "function", "gradient / function", "compile"], rows)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mprk_jax.core.arrays import first_of, if_needed, pick
+from mprk_jax.core.arrays import first_of, if_needed, pick, select, weighted_sum
 from mprk_jax.core.types import Flag, PyTree, Scalar, State
 from mprk_jax.derivatives.calls import Mask, replaced
 from mprk_jax.derivatives.step import smooth_advance
@@ -19,6 +19,10 @@ from mprk_jax.derivatives.tangents import hold, tangent_only, with_tangent
 from mprk_jax.integrate.ivp import IVP, Point, Regime
 from mprk_jax.integrate.stepper import Step, Stepper
 from mprk_jax.schemes.dense import Update
+
+_MIDPOINT, _CLASSICAL = ((0, 0.5), (0, 1)), ((0, 0.5, 0.5, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+"""The times and the weights of their stages. These are loops, as each copy of the rates in a higher
+derivative takes a second to compile."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,12 +85,21 @@ class Smooth(Stepper):
         entering, (old, new) = after.empty & ~before.empty, map(self.ivp.regime, (before, after))
 
         def there_and_back() -> State:
-            i, t, z = first_of(entering), before.t, jnp.zeros_like(before.t)
-            slope, y = pick(jax.lax.stop_gradient(self.ivp.slope(before)), i), before.y
-            for _ in range(self.order):
-                z = z - _inverse(slope) * tangent_only(pick(y, i))
-                y = self._follow(old, t, before.y, z)
-            return self._follow(new, t + z, y, -z)
+            i, t = first_of(entering), before.t
+            slope = pick(self.ivp.slope(jax.lax.stop_gradient(before)), i)
+
+            def move(carry: tuple[Scalar, State], back: Flag) -> tuple[tuple[Scalar, State], None]:
+                z, y = carry
+                z -= jnp.where(
+                    back, 0, _inverse(jax.lax.stop_gradient(slope)) * tangent_only(pick(y, i))
+                )
+                return (
+                    z,
+                    self._follow(*select(back, (new, t + z, y, -z), (old, t, before.y, z))),
+                ), None
+
+            turns = jnp.arange(self.order + 1) == self.order
+            return jax.lax.scan(move, (jnp.zeros_like(t), before.y), turns)[0][1]
 
         return after.y if self.order == 1 else if_needed(entering.any(), there_and_back, after.y)
 
@@ -100,12 +113,13 @@ class Smooth(Stepper):
 
         if self.order == 1:
             return y + z * jax.lax.stop_gradient(slope(0 * z, y))
-        k1 = slope(0 * z, y)
-        k2 = slope(z / 2, y + (z / 2) * k1)
-        if self.order == 2:
-            return y + z * k2
-        k3 = slope(z / 2, y + (z / 2) * k2)
-        return y + (z / 6) * (k1 + 2 * (k2 + k3) + slope(z, y + z * k3))
+
+        def stage(k: State, part: Scalar) -> tuple[State, State]:
+            return (k := slope(part * z, y + (part * z) * k)), k
+
+        parts, weights = _MIDPOINT if self.order == 2 else _CLASSICAL
+        ks = jax.lax.scan(stage, jnp.zeros_like(y), jnp.array(parts, y.dtype))[1]
+        return y + z * weighted_sum(weights, jnp.unstack(ks))
 
 
 def _inverse(slope: Scalar) -> Scalar:

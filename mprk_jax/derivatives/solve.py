@@ -56,7 +56,15 @@ def _with_jacobians(
         mask, directions = moving_of(ivp, tangents)
         if not directions:
             return _with_jacobians(ivp, masks, probed), None
-        if not masks and sum(x.size for x in directions) > MAX_COLUMNS:
+        count = sum(x.size for x in directions)
+        if len(masks) == 1 and count > MAX_COLUMNS:
+            blocks, solved = _with_jacobians(ivp, masks)
+            known = Known(*jax.lax.stop_gradient((blocks[0], solved.settings, solved.is_rough)))
+            along_it = Seeds(directions, mask)
+            each = jax.vmap(lambda x: form(ivp, known, [x, along_it], None), -1, -1)
+            pushed = [form(ivp, known, [along_it], None), each(_identity(ivp, masks[0]))]
+            return (blocks, solved), (pushed, None)
+        if not masks and count > MAX_COLUMNS:
             (answer,), solved = _with_jacobians(ivp, (), mask if has_pilot(ivp) else None)
             known = Known(*jax.lax.stop_gradient((answer, solved.settings, solved.is_rough)))
             return ([answer], solved), ([form(ivp, known, [Seeds(directions, mask)], None)], None)

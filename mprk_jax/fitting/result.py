@@ -128,7 +128,7 @@ class Fit(eqx.Module):
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"`count` must be a whole number from 1, but is {count!r}.")
         draws = self._normal().draw(count, as_key(key))
-        if is_concrete(draws) and np.isnan(draws).any():
+        if is_concrete(draws) and np.isnan(np.asarray(draws)).any():
             pairs = zip(names_of(self.params), self._normal().determined, strict=True)
             raise ValueError(
                 f"The data leave {', '.join(k for k, x in pairs if not x)} too free to be drawn. "
@@ -143,12 +143,11 @@ class Fit(eqx.Module):
 
     def _like_params(self, flat: Array) -> PyTree:
         """The last axis of `flat` is over the parameters."""
-        leaves, tree = jax.tree.flatten(self.stderr)
+        leaves, tree = jax.tree.leaves(self.stderr), jax.tree.structure(self.stderr)
         shapes = [x.shape[self.loss.ndim :] for x in leaves]
         parts = jnp.split(flat, np.cumsum([math.prod(x) for x in shapes])[:-1], axis=-1)
-        return tree.unflatten(
-            x.reshape(flat.shape[:-1] + shape) for x, shape in zip(parts, shapes, strict=True)
-        )
+        pairs = zip(parts, shapes, strict=True)
+        return jax.tree.unflatten(tree, [x.reshape(flat.shape[:-1] + shape) for x, shape in pairs])
 
     def _keep(self, optimum: Optimum) -> "Fit":
         """Hold the model outside the pytree, so that a `Fit` stays a tree of arrays."""

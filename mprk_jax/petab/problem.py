@@ -241,7 +241,7 @@ class Problem:
         return found, eqx.filter_jit(lambda *inputs: simulation(*inputs)[0])
 
     def _space(self, params: PyTree = None, held: Mapping[str, float] | None = None) -> Space:
-        estimated, held = self._parameters.estimated, held or {}
+        estimated, held = self._parameters.estimated, dict(held or {})
         if not estimated:
             raise ValueError("The parameter table has no parameter with `estimate` set to 1.")
         start = {name: x.start for name, x in estimated.items()} | self._named("params", params)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.core.inputs import as_floats, require
-from mprk_jax.core.types import PyTree
+from mprk_jax.core.types import Known, PyTree
 from mprk_jax.files.mistakes import listed
 from mprk_jax.fitting.labels import as_mapping
 
@@ -89,12 +89,12 @@ class Scatter:
         """For each kind of observation."""
         return np.resize(["lognormal" in x for x in p["errors"]], max(len(self.kinds), 1))
 
-    def scaled(self, p: Mapping[str, PyTree], values: Array, kinds: Array) -> Array:
+    def scaled(self, p: Mapping[str, PyTree], values: Array, kinds: Known) -> Array:
         """On the scale on which their noise is normal."""
         flags = jnp.asarray(self.is_logarithmic(p))[kinds]
         return jnp.where(flags, jnp.log(jnp.where(flags, values, 1)), values)
 
-    def variances(self, p: Mapping[str, PyTree], scaled: Array, kinds: Array) -> Array:
+    def variances(self, p: Mapping[str, PyTree], scaled: Array, kinds: Known) -> Array:
         """Of the observations whose predictions are `scaled`."""
         table = jnp.array([[x.get(name, 0.0) for name in ERRORS] for x in p["errors"]])
         additive, proportional, lognormal = table[kinds * bool(self.keys)].T

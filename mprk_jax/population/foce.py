@@ -12,7 +12,7 @@ censored value, `z^2` is -2 times its log-probability, and there is no `log R`.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -46,8 +46,8 @@ class Subject(NamedTuple):
     """`observed` is NaN where there is none. `sides` is 1 below a limit, and -1 above one."""
 
     occasions: Occasion
-    observed: Outputs
-    sides: Outputs
+    observed: Any
+    sides: Any
 
 
 class Local(NamedTuple):

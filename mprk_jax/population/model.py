@@ -89,8 +89,12 @@ class Model:
         layout, etas = self._layout(trial, params), self._as_etas(trial, eta)
         course = self._traced(layout, params, options)
         values = _predicted(course, params, etas, layout.occasions, layout.places)
-        if is_concrete(values) and not never_throw.value and np.isnan(values).any():
-            self._explain(trial, params, etas, np.isnan(values), options)
+        if (
+            is_concrete(values)
+            and not never_throw.value
+            and (failed := np.isnan(np.asarray(values))).any()
+        ):
+            self._explain(trial, params, etas, failed, options)
         return values
 
     def simulate(
@@ -120,7 +124,7 @@ class Model:
         """NONMEM's, by FOCE with interaction. Its first derivatives are exact."""
         objective = self._objective(trial, params, omega, error, options)
         value = _objective_at(objective, flatten(objective.space.start))
-        if is_concrete(value) and not never_throw.value and np.isnan(value):
+        if is_concrete(value) and not never_throw.value and value != value:
             objective.explain(objective.space.start)
         return value
 

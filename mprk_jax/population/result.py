@@ -121,11 +121,11 @@ def estimates(
     u = terms.reshape(len(trial.ids), -1)[:, outputs : outputs + len(scatter.effects)]
     etas, is_seen = (
         u @ np.asarray(scatter.root(p)).T,
-        ~np.isnan(objective.subjects.observed).all(axis=1),
+        ~np.isnan(np.asarray(objective.subjects.observed)).all(axis=1),
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         spread = etas[is_seen].std(axis=0, ddof=int(is_seen.sum() > 1))
-        shrinkage = 1 - spread / np.sqrt(p["variances"])
+        shrinkage = 1 - spread / np.sqrt(np.asarray(p["variances"]))
 
     @functools.cache
     def columns() -> dict[str, np.ndarray]:
@@ -171,7 +171,7 @@ def _sandwich(objective: Conditional, found: Fit) -> tuple[np.ndarray, ...]:
     rows = [(at(point + x).gradient - at(point - x).gradient)[free] / 2 for x in shifts]
     hessian = np.reshape(rows, (len(free), len(free))) * gaps[free]
     sizes, directions = np.linalg.eigh((hessian + hessian.T) / 2 / GAP**2)
-    is_curved = sizes > resolution(point) ** 0.5
+    is_curved = sizes > resolution(spread.point) ** 0.5
     is_blind[free] = (directions[:, ~is_curved] ** 2).sum(axis=1) > 0.01
     inverse = (directions[:, is_curved] / sizes[is_curved]) @ directions[:, is_curved].T / GAP**2
 

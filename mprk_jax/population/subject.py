@@ -72,6 +72,7 @@ class Course:
 
     def occasion(self, params: PyTree, eta: Array, own: Any, throw: bool = False) -> Array:
         parts, options, t0 = self._parts, self._options | {"throw": throw}, own.start
+        scheme: Any = options.pop("scheme", None) or Auto()
         effects, is_changing = dict(zip(parts.effects, eta, strict=True)), len(own.ends) > 1
 
         def args_in(stretch: Array | int) -> PyTree:
@@ -89,7 +90,7 @@ class Course:
                 lags, fractions = self._changes(args_at(stretch))
                 return pick(lags, place), pick(fractions, place)
 
-            lags, fractions = jax.vmap(one)(doses.places, doses.stretches)
+            lags, fractions = jax.vmap(one)(*map(jnp.asarray, (doses.places, doses.stretches)))
             begins, amounts, is_slow = (
                 doses.times + lags,
                 doses.amounts * fractions,
@@ -144,7 +145,7 @@ class Course:
             begins = jnp.where(counts, jnp.where(begins < t0, t0, begins), jnp.nan)
             doses = begins, jnp.where(counts[:, None], sizes, 0)
         how, how_args = driven(own.infusions and given(own.infusions), is_changing)
-        scheme, times = options.pop("scheme", None) or Auto(), jnp.append(t0, ts)
+        times = jnp.append(t0, ts)
         ys = solve(how, scheme, y0, times, how_args, doses=doses, events=events, **options).ys[1:]
 
         def output(t: Scalar, y: Species, stretch: Array, kind: Array, just: Species) -> Scalar:

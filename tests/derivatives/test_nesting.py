@@ -132,3 +132,16 @@ def test_values_and_derivatives_are_those_of_each_member(case):
     expected = np.array([_differentiated(exact, mode)(x) for x in k])
     assert_close(values, expected[:, 0], atol=1e-5)
     assert_close(derivatives, expected[:, 1], rtol=1e-3 if mode in ("jvp", "grad") else 2e-2)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_slope_in_one_input_differentiated_in_many(outer):
+    times, decay = np.linspace(0, 1, 40), mj.ReactionNetwork("A -> ")
+
+    def left(k, amounts):
+        doses = times, amounts[:, None]
+        return mj.solve(decay, mj.Auto(), [0.0], [0, 2], k, doses=doses, atol=1e-9).ys[-1, 0]
+
+    got = jax.jit(outer(jax.jacfwd(left), 1))(0.5, np.ones(40))
+    np.testing.assert_allclose(got, (times - 2) * np.exp((times - 2) / 2), 1e-5)
