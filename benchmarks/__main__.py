@@ -40,6 +40,7 @@ BENCHMARKS = {
     "petab": "petab",
     "boehm_starts": "petab",
     "pinene": "petab",
+    "optimisers": "optimisers",
     "phenobarbital": "population",
     "subjects": "population",
     "coverage": "population",

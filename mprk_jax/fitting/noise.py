@@ -29,6 +29,9 @@ SIZES = (1e-3, 1e6), (1e-2, 1e3)
 MAX_LIMIT = 1000
 """Of a count, as the chances of all counts up to it are summed."""
 
+MAX_IN_FLOAT32 = 5000
+"""The log-probability of a larger count is lost in rounding."""
+
 HALVINGS = 50
 
 
@@ -51,6 +54,9 @@ def objective_for(
     plain = kind(model, space, observed, sigma, limit)
     if kind is not Poisson:
         return Censored(plain)
+    if plain.sigma.dtype != jnp.float64:
+        what = f"at most {MAX_IN_FLOAT32:,} for this likelihood, unless float64 is turned on"
+        require("observed", flatten(plain.observed), lambda x: ~(x > MAX_IN_FLOAT32), what)
     if size is not None:
         size = as_floats("size", size, plain.sigma.dtype, 0)
         require("size", size, lambda x: (x > 0) & (x < np.inf), "positive and finite")

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from mprk_jax.api.options import never_throw
 from mprk_jax.api.solution import Solution
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import require
 from mprk_jax.core.types import PyTree, Scalar
@@ -69,8 +70,8 @@ class LeastSquares(AbstractObjective):
             require("observed", data, lambda x: ~np.isinf(x), "finite, or NaN if missing")
             require("observed", jnp.isnan(data).all(), np.logical_not, "not all missing")
             require("sigma", self.sigma, lambda x: x > 0, "positive")
-            what = "above `limit` somewhere"
-            require("observed", (data > self.limit).any(), lambda x: x, what)
+            if is_concrete((data, self.limit)) and not (data > self.limit).any():
+                raise ValueError("No observation is above `limit`, so there is no best fit.")
             self._check(jnp.where(data <= self.limit, self._stand_in(), data), sigma)
         with never_throw(True):
             like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)

@@ -78,6 +78,7 @@ class Problem:
             *parameters.values,
             *(name for x in plan.conditions.values() for name in x.changes),
         }
+        self._targets = names - parameters.values.keys()
         self._observables = found = observables.read(
             tables["observable"], rows, self.model, names, aliases, source.version
         )
@@ -225,6 +226,8 @@ class Problem:
             if name not in rows and name not in self.model.parameters:
                 hint = suggest(str(name), [*rows, *self.model.parameters])
                 raise ValueError(f"`fixed` has {name!r}, which is not a parameter.{hint}")
+            if name in self._targets:
+                raise ValueError(f"`fixed` has {name!r}, which the condition table sets.")
             texts = {"parameterId": name, "parameterScale": "lin", "nominalValue": repr(x)}
             rows[name] = Row("`fixed`", len(rows), texts | {"estimate": "0"})
         tables = self._source.tables | {"parameter": list(rows.values())}

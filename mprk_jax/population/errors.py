@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mprk_jax.core.arrays import is_concrete
 from mprk_jax.core.inputs import as_floats, require
 from mprk_jax.core.types import Known, PyTree
 from mprk_jax.files.mistakes import listed
@@ -34,6 +35,9 @@ class Scatter:
     def of(
         effects: tuple[str, ...], kinds: tuple[str, ...], omega: PyTree, error: PyTree
     ) -> tuple["Scatter", dict[str, PyTree]]:
+        if hasattr(omega, "columns"):
+            is_named = set(omega.columns) == set(omega.index) == set(effects)
+            omega = (omega.loc[list(effects), list(effects)] if is_named else omega).to_numpy()
         omega, error = as_mapping({} if omega is None else omega), as_mapping(error)
         if not isinstance(error, Mapping):
             raise TypeError(f'`error` must be a mapping such as {{"additive": 0.1}}: {error!r}.')
@@ -62,8 +66,9 @@ class Scatter:
         if (matrix := as_floats("omega", omega, jnp.result_type(float))).shape != (count, count):
             raise ValueError(f"`omega` must be {count} by {count}, but has shape {matrix.shape}.")
         require("omega", matrix, lambda x: np.isclose(x, x.T, 1e-6, 0), "symmetric")
-        root = jnp.linalg.cholesky(matrix)
-        require("omega", jnp.isfinite(root).all(), lambda x: x, "positive definite")
+        root = jnp.linalg.cholesky(matrix + jnp.diag(~matrix.any(axis=0)))
+        if is_concrete(root) and not jnp.isfinite(root).all():
+            raise ValueError("`omega` must be positive definite, but for effects that are all 0.")
         links = (root / jnp.diag(root)[:, None])[np.tril_indices(count, -1)]
         return {"variances": jnp.diag(matrix), "links": links}
 

@@ -21,7 +21,7 @@ LAGGED = 3
 
 
 class Doses(NamedTuple):
-    """One of no amount is padding."""
+    """One of no amount is padding. An infinite one is an infusion that has run for ever."""
 
     times: np.ndarray
     amounts: np.ndarray
@@ -135,9 +135,9 @@ def lay_out(
     # The doses of a steady state reach back as far as any could still be on its way.
     is_constant = is_steady & (c["AMT"] == 0) & (c["RATE"] > 0)
     period = np.where(is_steady & ~is_constant, c["II"], 1)
-    amount = np.where(is_constant, c["RATE"], c["AMT"])
+    amount = np.where(is_constant, np.inf, c["AMT"])
     lasts = np.divide(c["AMT"], c["RATE"] * period, np.zeros(len(t)), where=c["RATE"] > 0)
-    back = is_steady * (np.maximum(np.ceil(lasts) - 1, 0) + LAGGED * is_lagged)
+    back = (is_steady & ~is_constant) * (np.maximum(np.ceil(lasts) - 1, 0) + LAGGED * is_lagged)
     trial.require(back < 1000, "RATE", "the infusion lasts over 1,000 intervals, the limit.")
     needed = np.floor((until[slot] - t) / np.where(c["II"] > 0, c["II"], np.inf))
 
@@ -160,6 +160,10 @@ def lay_out(
 
     labels = c["DVID"][rows] if "DVID" in trial.table.header else c["CMT"][rows]
     kinds, kind = np.unique(labels, return_inverse=True)
+    if len(kinds) > 1:
+        is_named = ~np.isin(np.arange(len(t)), rows[labels == ""])
+        column = "DVID" if "DVID" in trial.table.header else "CMT"
+        trial.require(is_named, column, "it is empty, but other observations have their kind here.")
     occasions = Occasion(
         t[like].reshape(shape),
         padded(last, np.where(np.r_[begins[1:], True][last], np.inf, t[last]), np.inf),

@@ -29,6 +29,7 @@ from mprk_jax.population.result import Estimates, estimates
 from mprk_jax.population.subject import ByArgs, Course, Covariates, Parts
 from mprk_jax.population.trial import Trial
 from mprk_jax.systems.base import AbstractSystem
+from mprk_jax.systems.names import is_pandas
 from mprk_jax.tracing.reader import Whole
 
 Observations = Float[Array, " observations"]
@@ -183,7 +184,13 @@ class Model:
             args = parts.subject(params, dict.fromkeys(self.effects, jnp.zeros(())), read)
             return jnp.asarray(parts.start(args) if parts.start and not parts.species else 0.0)
 
-        starts, names = jax.eval_shape(size, params).size, tuple(read.asked)
+        try:
+            starts, names = jax.eval_shape(size, params).size, tuple(read.asked)
+        except jax.errors.ConcretizationTypeError as error:
+            raise TypeError(
+                "JAX traces `subject`, so its arguments have no values yet. Write it with "
+                "`jax.numpy`, and with `jnp.where` in place of `if`."
+            ) from error
         key = parts.species, starts, names, bool(parts.lag or parts.fraction)
         if key not in trial.layouts:
             places = layouts.compartments(trial, parts.species)
@@ -209,7 +216,8 @@ class Model:
             for name in eta.keys() - self.effects:
                 raise ValueError(f"`eta` has {name!r}, but the effects are {list(self.effects)}.")
             columns = [
-                as_floats("eta", eta.get(x, 0), jnp.result_type(float)) for x in self.effects
+                as_floats("eta", _by_subject(eta.get(x, 0), trial), jnp.result_type(float))
+                for x in self.effects
             ]
             if all(x.shape in ((), shape[:1]) for x in columns):
                 return jnp.array([jnp.broadcast_to(x, shape[:1]) for x in columns]).T.reshape(shape)
@@ -236,6 +244,8 @@ class Model:
             advice = 'Set its MDV to 1, or add an "additive" error.'
             require(np.asarray(jnp.isfinite(scaled) & (variances > 0)), f"{cause} {advice}")
 
+        if is_concrete(p) and not all(any(x.values()) for x in p["errors"]):
+            raise ValueError("`error` must have a standard deviation above 0.")
         if np.isnan(trial.observed).all():
             raise ValueError(f"{trial.table.file} has no observation with a DV.")
         is_plain = ~scatter.is_logarithmic(p)[kinds]
@@ -279,6 +289,17 @@ def _predicted(
 @compiled
 def _objective_at(objective: Conditional, values: Array) -> Scalar:
     return 2 * objective.loss(objective.terms(objective.space.params(values)))
+
+
+def _by_subject(values: Any, trial: Trial) -> Any:
+    """A Series is read by its IDs, unless it only counts its rows."""
+    if not is_pandas(values):
+        return values
+    if sorted(ids := values.index.map(str)) == sorted(trial.ids):
+        return values.set_axis(ids)[list(trial.ids)].to_numpy()
+    if list(values.index) != list(range(len(values))):
+        raise ValueError("The index of `eta` must hold the ID of each subject.")
+    return values.to_numpy()
 
 
 def _as_params(params: PyTree) -> PyTree:

@@ -91,12 +91,11 @@ class Course:
                 return pick(lags, place), pick(fractions, place)
 
             lags, fractions = jax.vmap(one)(*map(jnp.asarray, (doses.places, doses.stretches)))
-            begins, amounts, is_slow = (
-                doses.times + lags,
-                doses.amounts * fractions,
-                doses.rates > 0,
-            )
-            ends = begins + jnp.where(is_slow, amounts / jnp.where(is_slow, doses.rates, 1), 0)
+            is_endless, is_slow = doses.amounts == np.inf, doses.rates > 0
+            amounts = jnp.where(is_endless, 0, doses.amounts) * fractions
+            begins = doses.times + jnp.where(is_endless, 0, lags)
+            lasts = jnp.where(is_slow, amounts / jnp.where(is_slow, doses.rates, 1), 0)
+            ends = begins + jnp.where(is_endless, own.period, lasts)
             sizes = jnp.where(is_slow, doses.rates, amounts)[:, None]
             sizes = jnp.where(doses.places[:, None] == np.arange(self._size)[None], sizes, 0)
             return begins, ends, sizes
@@ -186,12 +185,16 @@ class Course:
                 )
             return as_floats("observe(t, y, args)", found, y.dtype, 0)[None]
         found = {str(key): x for key, x in found.items()}
+        numbered = {
+            str(i): found[x] for i, x in enumerate(self._parts.species or (), 1) if x in found
+        }
         if kinds == ("",) and len(found) == 1:
             kinds = tuple(found)
-        if missing := [x for x in kinds if x not in found]:
+        if missing := [x for x in kinds if x not in numbered | found]:
             raise ValueError(
-                f"`observe` gives {listed(found)}, but the table has the DVID {listed(missing)}."
+                f"`observe` gives {listed(found)}, but the table has the kind {listed(missing)}."
             )
+        found = numbered | found
         return jnp.stack([as_floats("observe(t, y, args)", found[x], y.dtype, 0) for x in kinds])
 
 

@@ -1,6 +1,7 @@
 """NONMEM's dosing table, checked row by row."""
 
 import dataclasses
+import itertools
 import os
 import re
 from pathlib import Path
@@ -27,6 +28,10 @@ REFUSED = {
 """Columns that would change the result in NONMEM or its kin, each with the cure."""
 
 MAX_DOSES = 10_000_000
+
+_HEADER = re.compile(r"(?i)(?=.*\bID\b)(?=.*\bTIME\b)")
+_REMARK = re.compile(r'[ \t"]*(?:[#@](?!N/A|[A-Z/0]+[!?])|TABLE NO\.)')
+"""A spreadsheet's `#N/A` is none. NONMEM's users may hide the header in one, too."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -71,12 +76,17 @@ class Trial:
             raise tables.Cell("", self.table.file, self.table.numbers[row], column).mistake(cause)
 
     def covariate(self, name: str) -> np.ndarray:
-        """Its value in each row. A gap takes the subject's next value, or else its last."""
+        """Its value in each row. A gap takes the last value, or else the next.
+
+        It looks across a reset only if there is none on its own side.
+        """
         values = self.table.column(self.table.header.index(name), np.nan)
         every, is_given = np.arange(len(values)), ~np.isnan(values)
+        earlier = np.maximum.accumulate(np.where(is_given, every, 0))
         later = np.minimum.accumulate(np.where(is_given, every, every[-1])[::-1])[::-1]
-        for source in (later, np.maximum.accumulate(np.where(is_given, every, 0))):
-            is_own = np.isnan(values) & (self.subjects[source] == self.subjects)
+        periods = self.subjects + np.cumsum(self.columns["EVID"] >= RESET)
+        for groups, source in itertools.product((periods, self.subjects), (earlier, later)):
+            is_own = np.isnan(values) & (groups[source] == groups) & is_given[source]
             values = np.where(is_own, values[source], values)
         self.require(~np.isnan(values), name, "the model reads it, but this subject has no value.")
         return values
@@ -134,9 +144,10 @@ def _from_file(source: Any) -> Table:
     def is_header(cells: list[str]) -> bool:
         return "ID" in map(_heading, cells) and len(cells) > 1
 
-    # NONMEM's users hide a row, and the header too, behind a mark.
-    remark = r"(?im)^[ \t]*[#@](?![ \t]*(?:[\w\"]+[,;\t ]+)*\"?ID\b(?=.*\bTIME\b)).*$"
-    text = re.sub(remark, "", texts.read(path := Path(source).expanduser()))
+    lines = texts.read(path := Path(source).expanduser()).split("\n")
+    headers = [i for i, x in enumerate(lines[: tables.MAX_TITLE]) if _HEADER.match(x)]
+    header = next((i for i in headers if not _REMARK.match(lines[i])), max(headers, default=None))
+    text = "\n".join("" if i != header and _REMARK.match(x) else x for i, x in enumerate(lines))
     return tables.parse(text, path.name, is_header, "the columns ID and TIME", " ")
 
 
@@ -162,11 +173,14 @@ def _cleaned(table: Table) -> Table:
         if header.index(name) < i:
             raise table.heading(i).mistake(f"the column {name} is there twice.")
     pairs = zip(table.rows, table.numbers, strict=True)
-    kept = [(row, number) for row, number in pairs if not row[0] == header[0] == "C"]
+    kept = [(row, n) for row, n in pairs if header[0] != "C" or row[0][:1] not in ("C", "c", "#")]
     if not kept:
         raise ValueError(f"{table.file} has no rows.")
     rows = [["" if x == "." or x in BLANK else x for x in row] for row, _ in kept]
-    return table._replace(header=header, rows=rows, numbers=[number for _, number in kept])
+    table = table._replace(header=header, rows=rows, numbers=[number for _, number in kept])
+    if header[0] == "C":  # Any other word there may be meant as a mark too, and is refused.
+        table.column(0, 0)
+    return table
 
 
 def _check(trial: Trial, is_first: np.ndarray) -> None:
@@ -179,6 +193,12 @@ def _check(trial: Trial, is_first: np.ndarray) -> None:
     for name, known in codes.items():
         require(np.isin(c[name], known), name, f"only the codes {list(known)} are handled.")
     is_dose, is_steady = np.isin(c["EVID"], (DOSE, RESET_AND_DOSE)), c["SS"] == 1
+    has = set(trial.table.header)
+    require(~is_dose | ("AMT" in has), "EVID", "this is a dose, but there is no column AMT.")
+    is_once = (c["II"] == 0) | bool(has & {"ADDL", "SS"})
+    require(
+        ~is_dose | is_once, "II", "the dose has an interval, but there is no column ADDL or SS."
+    )
     require(c["RATE"] >= 0, "RATE", "a rate or a duration from the model is not handled.")
     for name in ("AMT", "RATE", "II", "ADDL", "SS"):
         require(c[name] >= 0, name, "it must not be negative.")

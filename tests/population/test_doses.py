@@ -58,14 +58,14 @@ def test_steady_states_of_lagged_boluses_and_long_infusions():
     with pytest.raises(mj.SolveError, match=r"row 2, subject 1.*over 3 intervals"):
         model.predict(trial(rows), {"k": 0.1, "lag": 17})
     constant = trial("ID TIME AMT RATE II SS | 1 2 0 3 0 1 | 1 4 . . . .")
-    assert_allclose(tank().predict(constant, {"k": 0.1}), 30 * left(2), 1e-5)
+    assert_allclose(model.predict(constant, {"k": 0.1, "lag": 5}), 30 * left(2), 1e-5)
 
 
 def test_a_covariate_holds_back_to_the_row_before():
     rows = "ID TIME AMT RATE CRCL SEX | 1 0 6 3 9 f | 1 4 . . 1 f | 1 5 . . . f | 1 7 . . 2 f"
     model = tank(lambda p, eta, c: {"k": p["k"] * c["CRCL"]})
     assert_allclose(
-        model.predict(trial(rows), {"k": 0.1}), infused(3, 0, 2, 4) * left(0, 2, 6), 1e-5
+        model.predict(trial(rows), {"k": 0.1}), infused(3, 0, 2, 4) * left(0, 1, 5), 1e-5
     )
 
 
@@ -92,6 +92,15 @@ def test_a_loaded_model_with_two_kinds_of_observation():
     assert_allclose(model.predict(rows, {"k": 1}), [11 - 10 / np.e**2, 10 / np.e**2], 1e-5)
 
 
+def test_a_gap_stays_on_its_side_of_a_reset_and_effects_go_by_id():
+    rows = (
+        "ID TIME EVID AMT K | 2 0 4 1 1 | 2 1 0 . . | 2 0 4 1 . | 2 1 0 . 2 | 1 0 1 1 3 | 1 1 0 . ."
+    )
+    model = tank(lambda p, eta, c: {"k": 0.1 * (c["K"] + eta["k"])}, effects=["k"])
+    got = model.predict(trial(rows), {}, pd.DataFrame({"k": [4.0, 0]}, index=[1, 2]))
+    assert_allclose(got, left(1, 2, 7), 1e-5)
+
+
 CLEAN = "ID,TIME,AMT,DV,WT\n1,0,10,.,70.5\n1,2.5,.,3.5,70.5\n"
 
 
@@ -99,7 +108,8 @@ CLEAN = "ID,TIME,AMT,DV,WT\n1,0,10,.,70.5\n1,2.5,.,3.5,70.5\n"
     data={
         "spaces": CLEAN.replace(",", "   ").replace("\n", "\n  "),
         "a European sheet": CLEAN.replace(",", ";").replace(".5", ",5"),
-        "remarks": "# A study\n#" + CLEAN + "# 1,3,.,9,70\n",
+        "errors of a sheet": "X,ID,TIME,AMT,DV,WT\n#N/A,1,0,10,,70.5\n#DIV/0!,1,2.5,,3.5,70.5",
+        "remarks": "# A study, with ID and TIME\n#" + CLEAN + "# 1,3,.,9,70\n",
         "a column C": "C,id,Time,amt,dv,WT\n.,1,0,10,,70.5\nC,1,1,.,9,1\n.,1.0,2.5,NA,3.5,\n",
         "from R": '"","ID","TIME","AMT","DV","WT"\r\n"1",1,0,10,NA,70.5\r\n"2",1,2.5,0,3.5,70.5',
     }
@@ -128,6 +138,8 @@ def test_files_as_people_save_them(tmp_path, data):
         "no interval": ("ID TIME AMT ADDL | 1 0 5 3", "row 1, column II"),
         "amount observed": ("ID TIME EVID AMT | 1 0 0 5", "row 1, column AMT"),
         "endless": ("ID TIME AMT II ADDL | 1 0 5 1 1e12", "ADDL.*limit"),
+        "no amounts": ("ID TIME EVID DOSE | 1 0 1 5", "row 1, column EVID"),
+        "misspelt": ("ID TIME AMT II ADL | 1 0 5 1 3", "row 1, column II"),
         "dates": ("ID DATE TIME | 1 1/2/2020 0", "column DATE"),
         "compartment": ("ID TIME AMT CMT WT | 1 0 5 2 1 | 1 1 0 1 1", "row 1, column CMT"),
         "no weight": ("ID TIME WT | 1 0 70 | 2 0 .", "row 2, column WT"),
