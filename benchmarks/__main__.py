@@ -22,6 +22,7 @@ BENCHMARKS = {
     "chemistry": "chemistry",
     "micm": "mechanisms",
     "large_mechanism": "mechanisms",
+    "long_table": "mechanisms",
     "scaling": "large",
     "column": "large",
     "grid": "large",

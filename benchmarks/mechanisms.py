@@ -154,3 +154,15 @@ def default_steps():
         solution = mj.solve(p.system, mj.Auto(), p.y0, p.t_span, p.args, breaks=p.breaks)
         rows.append([name, int(sum(solution.stats)), int(solution.pilot_steps)])
     table("Steps with no option set", ["", "steps", "pilot steps"], rows)
+
+
+def long_table():
+    """A model whose rate constant is a table with a kink in every row."""
+    import pandas as pd
+
+    model, rows = mj.load("notebooks/smog.kpp"), []
+    for count in (10_000, 100_000):
+        warmth = pd.Series(np.random.default_rng(0).normal(290, 1, count), 10.0 * np.arange(count))
+        seconds = timed(lambda x: model.simulate([0, x.index[-1]], {"TEMP": x}).ys, warmth)[1]
+        rows.append([f"{count:,}", duration(seconds)])
+    table("An input from a table", ["rows", "time"], rows)

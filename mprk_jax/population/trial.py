@@ -186,6 +186,8 @@ def _cleaned(table: Table) -> Table:
 def _check(trial: Trial, is_first: np.ndarray) -> None:
     c, require = trial.columns, trial.require
     require(c["ID"] != "", "ID", "it is empty.")
+    is_summary = np.isin(np.char.lower(c["ID"]), ("total", "sum", "mean", "average"))
+    require(~is_summary, "ID", "this row sums up the others. Remove it.")
     is_new = np.zeros(len(is_first), bool)
     is_new[np.unique(c["ID"], return_index=True)[1]] = True
     require(is_new | ~is_first, "ID", "it has been used before. Keep a subject's rows together.")
