@@ -136,3 +136,16 @@ def test_a_fast_trace_is_linearised_where_it_rests():
     )
     run = mj.solve(network, SCHEME, [0, 1, 9], [0, 2], atol=1e-22, max_steps=2000, throw=False)
     np.testing.assert_allclose(run.ys[-1], [1e-14 / np.e**2, np.e**2, 4], 1e-5)
+
+
+def test_a_tight_tolerance_gets_order_five_and_no_new_program():
+    """RODAS takes 25,000 steps for these outputs."""
+    p, ts = mj.problems.robertson(), np.r_[0, np.logspace(-3, 5, 33)]
+
+    def run(rtol):
+        return mj.solve(p.system, SCHEME, p.y0, ts, p.args, rtol=rtol, atol=1e-6 * rtol)
+
+    program = jax.jit(run).lower(1e-3).compile()
+    tight, exact = program(1e-9), reference_solution(p, ts)
+    assert program(1e-3).stats.accepted < 70 and tight.stats.accepted < 1200
+    assert np.max(abs(tight.ys - exact) / (exact + 1e-6)) < 2e-9
