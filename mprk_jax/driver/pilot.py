@@ -113,8 +113,18 @@ def _surveyed(
     held, followed, low = (x * ivp.least(top[None]) for x in by_precision(top, *LEVELS))
     old, new, age = abs(point.y), abs(attempt.y), attempt.t - ivp.window(point)[0]
     is_low = (old < low) | (survey.was_low & (survey.gain > 0))
-    feed = if_needed(is_low.any(), lambda: _feed(ivp, attempt, is_low), jnp.zeros_like(old))
-    is_unfed = is_low & (old > 0) & ~(dt * feed > 0.3 * (new - old))
+
+    def is_fed(feed: State) -> Marks:
+        return dt * feed > 0.3 * (new - old)
+
+    def passed_on(state: tuple[State, Marks, Marks]) -> tuple[State, Marks, Marks]:
+        """A low species that rises as it is fed can feed another."""
+        feed = _feed(ivp, attempt, gone := state[1])
+        return feed, gone & ~(is_fed(feed) & (new > old)), gone
+
+    first = jnp.zeros_like(old), is_low, jnp.zeros_like(is_low)
+    feed = jax.lax.while_loop(lambda x: x[1].any() & (x[1] != x[2]).any(), passed_on, first)[0]
+    is_unfed = is_low & (old > 0) & ~is_fed(feed)
 
     e_folds = jnp.log(jnp.clip(new / jnp.maximum(old, held), 1 / LEAP**1.5, LEAP**1.5))
     pace = e_folds * (jnp.sqrt(age - dt / 2) / jnp.where(dt > 0, dt, 1))
