@@ -93,7 +93,7 @@ def flat_truth():
     return np.array(jax.tree.leaves(TRUTH[0] | {"omega": TRUTH[1], "error": TRUTH[2]}))
 
 
-def coverage(count=100):
+def coverage(count=40):
     results = list(map(fit_simulated, range(count)))
     estimates, errors = np.transpose([x.to_dataframe() for x in results], (2, 0, 1))
     bias, covers = (
