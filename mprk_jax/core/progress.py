@@ -1,6 +1,7 @@
 """Progress, on standard error."""
 
 import contextlib
+import importlib
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -11,8 +12,8 @@ PATIENCE = 1.0
 
 def bar(shown: bool | None = True, **options: Any) -> Any:
     """A tqdm bar. If `shown` is `None`, only a terminal sees it."""
-    from tqdm.auto import tqdm  # In a notebook this imports its widgets, which takes a while.
-
+    # In a notebook, `auto` imports the widgets, and warns if there are none.
+    tqdm = importlib.import_module("tqdm.auto" if shown else "tqdm").tqdm
     return tqdm(disable=None if shown is None else not shown, **options)
 
 
