@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool
 
-from mprk_jax.backends.jaxprs import bind
+from mprk_jax.backends.jaxprs import bind, opened
 from mprk_jax.core.arrays import Tree, snap, zeros_like
 from mprk_jax.core.types import Flag, PyTree
 from mprk_jax.tracing.program import Op, reverse_only
@@ -39,21 +39,25 @@ def hold(mask: Bool[Array, "..."], value: Array) -> Array:
 
 def unless(is_unwanted: Callable[[Tree], Flag], function: Callable[[], Tree]) -> Tree:
     """`function()`, whose result passes no derivative back where it `is_unwanted`, not even NaN."""
-    closed, inputs = jax.closure_convert(function)
+    # All that the two close over becomes an input, as the rule may run after their trace has ended.
+    traced, kinds = jax.make_jaxpr(lambda: (x := function(), is_unwanted(x)), return_shape=True)()
+    program, inputs = opened(traced)
+
+    def closed(*inputs: Array) -> tuple[Tree, Flag]:
+        return jax.tree.unflatten(jax.tree.structure(kinds), jax.core.eval_jaxpr(program, inputs))
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Tree, Tree]:
         moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
 
-        def restricted(*new: Array) -> Tree:
-            return closed(
-                *(dict(enumerate(primals)) | dict(zip(moving, new, strict=True))).values()
-            )
+        def restricted(*new: Array) -> tuple[Tree, Flag]:
+            values = dict(enumerate(primals)) | dict(zip(moving, new, strict=True))
+            return closed(*values.values())
 
-        result, linear = jax.linearize(restricted, *(primals[i] for i in moving))
-        unwanted = is_unwanted(result)
+        at = (primals[i] for i in moving)
+        result, linear, unwanted = jax.linearize(restricted, *at, has_aux=True)
         return result, linear(*(jnp.where(unwanted, 0, tangents[i]) for i in moving))
 
-    guarded = jax.custom_jvp(closed)
+    guarded = jax.custom_jvp(lambda *inputs: closed(*inputs)[0])
     guarded.defjvp(rule, symbolic_zeros=True)
     return guarded(*inputs)
 

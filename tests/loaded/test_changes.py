@@ -100,6 +100,7 @@ SINK = f.sbml(*PARTS, f.parameter("k", 1), f.reaction("r", "A -> B", "k"))
         "vmap": (lambda x: jax.vmap(x)(jnp.array([0.5, 2])), [2, -1]),
         "plain": (lambda x: x(2.0), -1),
         "jit": (lambda x: jax.jit(x)(2.0), -1),
+        "grad of jit": (lambda x: jax.grad(jax.jit(x))(2.0), -2),
         "grad": (lambda x: jax.vmap(jax.grad(x))(jnp.array([0.5, 2])), [-2, -2]),
     }
 )
