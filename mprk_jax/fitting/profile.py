@@ -148,5 +148,5 @@ def _visit(optimum: Optimum, index: int, value: float, start: np.ndarray, rise: 
     held = eqx.tree_at(lambda o: (o.space.lower, o.space.upper), optimum.objective, (lower, upper))
     best = finish(held, None, begin(held, None, start, optimum.max_steps)).best
     loss, point = float(best.loss), np.asarray(best.point)
-    values = np.where(space.positive, np.exp(np.where(space.positive, point, 0)), point)
+    values = space.values_in_numpy(point)
     return _Visit(0, np.sqrt(max(loss - optimum.loss, 0) / rise), loss, values)

@@ -75,6 +75,10 @@ class Space(eqx.Module):
         exact = jnp.where(point <= low, self.lower, jnp.where(point >= high, self.upper, values))
         return values + jax.lax.stop_gradient(exact - values)
 
+    def values_in_numpy(self, point: np.ndarray) -> np.ndarray:
+        """The parameters in their own units, for a loop in Python, where it compiles nothing."""
+        return np.where(self.positive, np.exp(np.where(self.positive, point, 0)), point)
+
     def unflatten(self, flat: Array) -> PyTree:
         """`flat` in the shape of the parameters, with `None` for what is not fitted."""
         return ravel_pytree(_floats(self.start))[1](flat)

@@ -59,6 +59,11 @@ class Layout(NamedTuple):
     """Those of all the table's covariates."""
     has_steady_infusions: bool
 
+    @property
+    def observed_kinds(self) -> Indices:
+        """For each observation, the place of its kind among `kinds`."""
+        return self.occasions.kinds.ravel()[self.places]
+
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """From one value for each observation to a row for each subject."""
         table = np.full(self.occasions.times.size, fill, values.dtype)

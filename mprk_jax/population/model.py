@@ -113,7 +113,7 @@ class Model:
         between, within = jax.random.split(as_key(key))
         etas = jax.random.normal(between, (len(trial.ids), len(self.effects))) @ scatter.root(p).T
         values = self.predict(trial, params, etas, **options)
-        kinds = layout.occasions.kinds.ravel()[layout.places]
+        kinds = layout.observed_kinds
         noise = jnp.sqrt(scatter.variances(p, values, kinds)) * jax.random.normal(
             within, kinds.shape
         )
@@ -164,7 +164,8 @@ class Model:
         found = minimise(objective, space.starts(None, None), None, max_iterations, progress, None)
         layout = self._layout(trial, space.start["params"])
 
-        def simulate(key: Array, p: PyTree = found.params) -> Observations:
+        def simulate(key: Array) -> Observations:
+            p = found.params
             given = p["params"], objective.scatter.omega(p), objective.scatter.error(p)
             return self.simulate(trial, *given, key, **options)
 
@@ -230,7 +231,7 @@ class Model:
     ) -> Conditional:
         layout = self._layout(trial, params := _as_params(params))
         scatter, p = Scatter.of(self.effects, layout.kinds, omega, error)
-        kinds = layout.occasions.kinds.ravel()[layout.places]
+        kinds = layout.observed_kinds
 
         def require(holds: np.ndarray, cause: str) -> None:
             rows = np.ones(len(trial.subjects), bool)

@@ -146,7 +146,7 @@ def estimates(
         2 * float(found.loss),
         bool(found.converged),
         trial,
-        np.array(layout.kinds)[layout.occasions.kinds.ravel()[layout.places]],
+        np.array(layout.kinds)[layout.observed_kinds],
         columns,
         simulate,
     )
@@ -159,7 +159,7 @@ def _sandwich(objective: Conditional, found: Fit) -> tuple[np.ndarray, ...]:
     steps = found._optimum().max_steps
 
     def at(point: np.ndarray) -> Any:
-        values = np.where(space.positive, np.exp(np.where(space.positive, point, 0)), point)
+        values = space.values_in_numpy(point)
         return jax.device_get(evaluation_at(objective, values, steps))
 
     here, is_blind = at(point), np.array(spread.blind)
