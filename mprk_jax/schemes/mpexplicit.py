@@ -47,9 +47,9 @@ def _stages(flow: Flow, t: Scalar, y: Species, dt: Scalar) -> tuple[list[Rates],
         a, time = row
         r = flow.rates(t + time * dt, y + weighted_sum(a, earlier))
         k = dt * flow.net(r)
-        return [k, *earlier[:-1]], (r, k)
+        return [*earlier[1:], k], (r, k)
 
     r1 = flow.rates(t, y)
     k1, rows = dt * flow.net(r1), jax.tree.map(lambda x: x.astype(y.dtype), tsitouras.LATER_STAGES)
-    r, k = jax.lax.scan(stage, [k1, *[jnp.zeros_like(y)] * 5], rows)[1]
+    r, k = jax.lax.scan(stage, [*[jnp.zeros_like(y)] * 5, k1], rows)[1]
     return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]

@@ -7,7 +7,8 @@ The last stage is the error estimate. The dense output is
     y + theta (m + (1 - theta) (H_0 + theta H_1 + theta^2 H_2)) . k
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mprk_jax.core.types import Scalar
-from mprk_jax.schemes.tableaux import bernstein_points, latest_first
+from mprk_jax.schemes.tableaux import bernstein_points, latest_last
 
 Rows = Sequence[Sequence[float]]
 
@@ -28,13 +29,15 @@ class Method(NamedTuple):
 
     gamma: Any
     later: Any
-    """Over the stages after the first: the weights `A` and `gamma C` of the increments before each,
-    from the latest; its time; its weight of `dt dr/dt`; and whether it is there at all."""
+    """For each order, over the stages after the first: the weights `A` and `gamma C` of the
+    increments before each; its time; its weight of `dt dr/dt`; and whether it is there at all."""
     points: Any
     """For each Bernstein point of the dense output, after the first."""
     amounts: Any
     error: Any
     error_amount: Any
+    choose: Callable[..., Any]
+    """Takes a stage's row of `later` for each order, and gives the one that holds."""
 
 
 class Tableau(NamedTuple):
@@ -57,9 +60,9 @@ class Tableau(NamedTuple):
         tau = sums.sum(axis=1)
         before = ([row[:i].tolist() for i, row in enumerate(x)][1:] for x in (a, self.gamma * c))
         is_there = np.arange(1, stages) < own
-        later = *map(latest_first, before), (a @ tau).round(14)[1:], tau.round(14)[1:], is_there
-        weights = points, points @ sums, error, sums[own - 1]
-        return Method(self.gamma, later, *(x.tolist() for x in weights))
+        later = *map(latest_last, before), (a @ tau).round(14)[1:], tau.round(14)[1:], is_there
+        weights = [x.tolist() for x in (points, points @ sums, error, sums[own - 1])]
+        return Method._make([self.gamma, [later], *weights, lambda only: only])
 
 
 def _padded(rows: Rows, count: int, width: int) -> np.ndarray:
@@ -146,7 +149,14 @@ def method_for(rtol: Scalar | None, degree: int) -> Method:
         return RODAS.method(len(RODAS.a), degree)
 
     def chosen(fifth: Any, fourth: Any) -> Any:
-        return fifth if np.array_equal(fifth, fourth) else jnp.where(is_tight, fifth, fourth)
+        return (
+            fifth
+            if isinstance(fifth, float) and fifth == fourth
+            else jnp.where(is_tight, fifth, fourth)
+        )
 
-    is_tight = rtol <= TIGHT
-    return jax.tree.map(chosen, *(x.method(len(RODAS5P.a), 4) for x in (RODAS5P, RODAS)))
+    is_tight, choose = rtol <= TIGHT, functools.partial(jax.tree.map, chosen)
+    fifth, fourth = (x.method(len(RODAS5P.a), 4) for x in (RODAS5P, RODAS))
+    weights = choose(fifth[2:-1], fourth[2:-1])
+    gamma = chosen(fifth.gamma, fourth.gamma)
+    return Method._make([gamma, fifth.later + fourth.later, *weights, choose])

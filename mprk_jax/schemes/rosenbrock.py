@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from mprk_jax.core.arrays import if_needed, weighted_sum, zeros_like
@@ -66,27 +65,25 @@ def _stages(
 ) -> tuple[list[Rates], list[Species]]:
     """The rates and the increment of each stage."""
     h, drift = method.gamma * dt, None if flow.law.autonomous else flow.drift(t, y, dt, r0)
-    *rows, is_there = method.later
-    rows = jax.tree.map(lambda x: x.astype(y.dtype), rows)
+    rows = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(y.dtype), method.later)
 
     def stage(
-        earlier: list[Species], row: Sequence[Array]
+        earlier: list[Species], row: Sequence[Sequence[Array]]
     ) -> tuple[list[Species], tuple[Rates, Species]]:
-        """`earlier` holds the increments so far, from the latest."""
-        a, c, time, tau, *counts = row
+        """`earlier` holds the increments so far, after zeros."""
+        a, c, time, tau, is_there = method.choose(*row)
 
         def taken() -> tuple[Rates, Species]:
             r = flow.rates(t + time * dt, y + weighted_sum(a, earlier))
             r = r if drift is None else r + tau * drift
             return r, linear.factors.solve(h * flow.net(r) + weighted_sum(c, earlier))
 
-        r, k = if_needed(counts[0], taken, zeros_like((r0, y))) if counts else taken()
-        return [k, *earlier[:-1]], (r, k)
+        r, k = if_needed(is_there, taken, zeros_like((r0, y))) if len(row) > 1 else taken()
+        return [*earlier[1:], k], (r, k)
 
     r1 = r0 if drift is None else r0 + method.gamma * drift
     k1 = linear.factors.solve(h * flow.net(r1))
-    rows += [] if isinstance(is_there, np.ndarray) else [is_there]
-    r, k = jax.lax.scan(stage, [k1, *[jnp.zeros_like(y)] * (len(is_there) - 1)], rows)[1]
+    r, k = jax.lax.scan(stage, [*[jnp.zeros_like(y)] * (len(method.error) - 2), k1], rows)[1]
     return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]
 
 

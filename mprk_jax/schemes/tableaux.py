@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 
-def latest_first(rows: Sequence[Sequence[float]]) -> tuple[Float[np.ndarray, " stages"], ...]:
-    """Over the stages of a tableau: the weight of the stage before, of the one before that, ..."""
-    return tuple(np.array([np.pad(row[::-1], (0, len(rows) - len(row))) for row in rows]).T)
+def latest_last(rows: Sequence[Sequence[float]]) -> tuple[Float[np.ndarray, " stages"], ...]:
+    """Over the stages of a tableau: the weights of the earlier ones, up to the one just before.
+
+    A sum in this order has to wait only for its last term.
+    """
+    return tuple(np.array([np.pad(row, (len(rows) - len(row), 0)) for row in rows]).T)
 
 
 def bernstein_points(powers: Float[np.ndarray, "powers stages"]) -> np.ndarray:

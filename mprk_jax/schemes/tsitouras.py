@@ -7,7 +7,7 @@ assumption*, Computers and Mathematics with Applications 62 (2011).
 import numpy as np
 from numpy.polynomial.polynomial import polyfromroots, polymul
 
-from mprk_jax.schemes.tableaux import bernstein_points, latest_first
+from mprk_jax.schemes.tableaux import bernstein_points, latest_last
 
 _B = (
     *(0.09646076681806523, 0.01, 0.4798896504144996),
@@ -39,7 +39,7 @@ _DENSE = (
     2.5 * polyfromroots([0, 0, 1, 0.6]),
 )
 
-LATER_STAGES = latest_first(_A), np.array([0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
+LATER_STAGES = latest_last(_A), np.array([0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
 """Over the stages after the first: the weights of the slopes before each, and its time."""
 
 ERROR = (np.append(_B, 0) - _EMBEDDED).tolist()

@@ -99,11 +99,12 @@ class Address(NamedTuple):
     def _padded(self) -> Address:
         return self._replace(lanes=self.lanes + self.padding, padding=0)
 
-    def load(self) -> Number:
+    def load(self, volatile: bool = False) -> Number:
         if self.padding and not self.scattered:
             return self._padded.load().resized(self.lanes)
         vector = type_of(self._kept, self.lanes)
-        text = f"load {vector}, ptr {self.pointer}, align {self._kept.itemsize}"
+        verb = "load volatile" if volatile else "load"
+        text = f"{verb} {vector}, ptr {self.pointer}, align {self._kept.itemsize}"
         if self.scattered:
             name, types, operands = self._by_lane("gather")
             self.code.module.declare(vector, name, [*types, vector])
@@ -115,7 +116,8 @@ class Address(NamedTuple):
         if self.padding and not self.scattered:
             return self._padded.store(value.spread(self.lanes).resized(self._padded.lanes))
         if mask is not None and not self.scattered:
-            value = mask.where(value, self.load())
+            # Or else LLVM makes this a masked store, which is slow on AMD's Zen.
+            value = mask.where(value, self.load(volatile=True))
         value = value.to(self._kept).spread(self.lanes)
         text = f"store {value.typed}, ptr {self.pointer}, align {self._kept.itemsize}"
         if self.scattered:

@@ -126,7 +126,7 @@ class Buffer(Array):
         kind = self.kind._replace(shape=shape)
         return Buffer(self.builder, kind, self.memory, known, self.padding)
 
-    def _address(self, index: Index) -> Address:
+    def address(self, index: Index) -> Address:
         code, lanes, flat = self.builder.code, self.memory.lanes, flatten(index, self._layout)
         if lanes > 1:
             flat = flat * lanes + Sum(0, ((code.ramp(lanes), 1),))
@@ -145,11 +145,11 @@ class Buffer(Array):
     def load(self, index: Index) -> Number:
         """As `at`, for a buffer that is still being written."""
         self.builder.workspace.read(self.memory, flatten(index, self.shape))
-        return self._address(index).load()
+        return self.address(index).load()
 
     def put(self, index: Index, value: Number) -> None:
         """Set an entry. Lanes that are idle keep theirs, if they can come to read it."""
-        builder, memory, address = self.builder, self.memory, self._address(index)
+        builder, memory, address = self.builder, self.memory, self.address(index)
         builder.workspace.write(memory)
         if builder.mask is None or memory.lanes == 1 or not memory.bit:
             address.store(value)

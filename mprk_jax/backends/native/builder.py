@@ -24,7 +24,7 @@ from mprk_jax.backends.native.arrays import (
 from mprk_jax.backends.native.code import INDEX, Function, Number
 from mprk_jax.backends.native.workspace import Memory, Workspace
 
-SMALL = 8
+SMALL = 6
 """An array of up to this many entries lives in registers, and its loops are written out."""
 
 SHORT_AXIS = 3
@@ -46,6 +46,8 @@ class Builder:
         self.code, self.lanes, self.width, self.workspace = code, lanes, width, Workspace()
         self.mask: Number | None = None
         """The lanes that are running, unless all are."""
+        self.heat = 1.0
+        """How often the operation at hand runs, beside the hottest of its name."""
 
     def integer(self, value: int) -> Number:
         return self.code.constant(value, INDEX)
@@ -246,15 +248,23 @@ class Builder:
                 code.only_if(lambda: new.root is not old.root and is_shared()),
                 self.loops(flat.shape) as index,
             ):
-                to.put(index, self.mask.where(given.load(index), to.load(index)))
+                to.address(index).store(given.load(index), self.mask)
 
     def outlined(
-        self, key: Hashable, kind: Kind, operands: Sequence[Array], body: Callable[..., None]
+        self,
+        key: Hashable,
+        kind: Kind,
+        operands: Sequence[Array],
+        body: Callable[..., None],
+        lengths: bool = True,
     ) -> Buffer:
-        """The result of `body(builder, result, *operands)`, written once for each `key`."""
+        """The result of `body(builder, result, *operands)`, written once for each `key` and types.
+
+        Without `lengths`, it serves arrays whose first axes are of any length.
+        """
         inputs, module = [self.stored(x) for x in operands], self.code.module
         buffers = [self.buffer(kind), *inputs]
-        key = key, *((x.kind, x.padding) for x in buffers)
+        key = key, *((x.shape[not lengths :], x.dtype, x.wide, x.padding) for x in buffers)
         if key not in module.outlined:
             name = module.outlined[key] = f"outlined{len(module.outlined)}"
             pointers = [f"%p{i}" for i in range(len(buffers))]

@@ -304,6 +304,10 @@ class Function:
             code.do(f"ret {formula(*(Number(code, x, DOUBLE, lanes) for x in names)).typed}")
         return self.call(name, DOUBLE, lanes, *(x.spread(lanes) for x in operands))
 
+    def barrier(self) -> None:
+        """No load or store is moved across this. It is no instruction."""
+        self.do('fence syncscope("singlethread") seq_cst')
+
     def label(self, name: str) -> None:
         self.do(f"{name[1:]}:")
 

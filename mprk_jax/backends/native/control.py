@@ -64,8 +64,8 @@ def _assign(
 class Writer:
     """Holds the array of each value of the graph. `poll` writes a way out at an interrupt."""
 
-    def __init__(self, builder: Builder, poll: Callable[[], None]) -> None:
-        self.builder, self._poll = builder, poll
+    def __init__(self, builder: Builder, poll: Callable[[], None], heat: dict[Node, float]) -> None:
+        self.builder, self._poll, self._heat = builder, poll, heat
         self._arrays: dict[Value, Array] = {}
 
     def __getitem__(self, value: Value) -> Array:
@@ -108,6 +108,7 @@ class Writer:
                 builder.settle_shared(operands)
             if rule.reading != "in place":
                 operands = [builder.stored(x) if _is_varied(x) else x for x in operands]
+        builder.heat = self._heat[node]
         several = node.name in ("split", "unstack")
         result = rule.function(builder, kinds if several else kinds[0], *operands, **node.params)
         return result if several else [result]

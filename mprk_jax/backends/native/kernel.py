@@ -14,6 +14,7 @@ from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import DTYPES, INDEX, Module, Number
 from mprk_jax.backends.native.control import Writer
 from mprk_jax.backends.native.graph import Block, Graph, Node, Value, prune
+from mprk_jax.backends.native.heat import heat_of
 from mprk_jax.backends.native.reading import read
 from mprk_jax.backends.native.rules import UnsupportedError
 
@@ -107,7 +108,7 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
         now = code.fresh("load atomic i32, ptr %interrupts monotonic, align 4", _COUNT, 1)
         code.leave_unless(now.equals(Number(code, "%before", _COUNT, 1)), interrupted)
 
-    writer = Writer(builder, poll)
+    writer = Writer(builder, poll, heat_of(root))
 
     def given(place: int, value: Value) -> Buffer:
         """An argument, with a first axis for all members. Its length plays no part."""
