@@ -73,11 +73,11 @@ def regimen():
     table("Doses twice a day, with no option set", ["doses", "time", "peak memory"], rows)
 
 
-def training():
-    """One step of Adam on a ring of four compartments. The gradient must be right to 1e-3."""
-    network = eqx.nn.MLP(4, 4, 16, 2, jnp.tanh, key=jax.random.key(0))
+def _training_steps(width, members):
+    """For each solver, the gradient from one step of Adam on a ring of four compartments."""
+    network = eqx.nn.MLP(4, 4, width, 2, jnp.tanh, key=jax.random.key(0))
     weights, rest = eqx.partition(network, eqx.is_array)
-    starts, ts = np.random.default_rng(0).dirichlet(np.ones(4), 8), np.linspace(0, 5, 20)
+    starts, ts = np.random.default_rng(0).dirichlet(np.ones(4), members), np.linspace(0, 5, 20)
     ring = mj.SparsePDS(lambda t, y, net: jax.nn.softplus(net(y)) * y, range(4), [1, 2, 3, 0])
 
     def decay(y, t):
@@ -117,18 +117,25 @@ def training():
         state = adam.init(weights)
         return lambda tol: step(weights, state, tol)[0]
 
-    members = {"Auto": ours, "Tsit5": theirs(None), "Tsit5, 16 checkpoints": theirs(16)}
-    members["Tsit5, PI"] = theirs(16, pcoeff=0.3, icoeff=0.4)
-    solvers = {key: step_of(member) for key, member in members.items()}
-    exact = np.asarray(solvers["Tsit5"](1e-11))
-    options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": 1e-5, "repeats": 50}
-    result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, **options)
-    retime(result, solvers, (1e-3, 1e-5))
-    rows = [
-        [key, *(duration(result.seconds_at(key, e)) for e in (1e-3, 1e-5)), f"{seconds:.1f} s"]
-        for key, seconds in result.compile_seconds.items()
-    ]
-    table("A training step over 8 trajectories", ["", "to 1e-3", "to 1e-5", "compile"], rows)
+    solvers = {"Auto": ours, "Tsit5": theirs(None), "Tsit5, 16 checkpoints": theirs(16)}
+    solvers["Tsit5, PI"] = theirs(16, pcoeff=0.3, icoeff=0.4)
+    return {key: step_of(member) for key, member in solvers.items()}
+
+
+def training():
+    rows, errors = [], (1e-3, 1e-5)
+    for width, members in ((16, 8), (64, 32), (256, 32)):
+        solvers = _training_steps(width, members)
+        exact = np.asarray(solvers["Tsit5"](1e-11))
+        options = {"reference": exact, "floor": 1e-2 * abs(exact).max(), "until": errors[-1]}
+        result = work_precision(mj.problems.robertson(), solvers, TOLERANCES, repeats=5, **options)
+        retime(result, solvers, errors)
+        for error in errors:
+            ours, *theirs = (result.seconds_at(key, error) for key in solvers)
+            times = duration(ours), duration(min(theirs)), f"{min(theirs) / ours:.2g}"
+            rows.append([width, members, f"{error:g}", *times])
+    heads = ["width", "trajectories", "error", "Auto", "best Tsit5", "Tsit5 / ours"]
+    table("A training step of neural fluxes", heads, rows)
 
 
 def dense_coupling():

@@ -36,7 +36,7 @@ def backend(name: Name) -> contextlib.AbstractContextManager[None]:
 
     Args:
         name: `"auto"` compiles with LLVM on a tested platform, and leaves to XLA other devices,
-            exported programs, and whatever XLA runs faster or alone can compile. `"native"`
+            exported programs, and whatever XLA alone can compile. `"native"`
             compiles with LLVM or raises, and `"xla"` never does. `MPRK_BACKEND` in the
             environment sets the default, which is otherwise `"auto"`.
     """

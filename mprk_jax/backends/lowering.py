@@ -24,16 +24,13 @@ from mprk_jax.backends.native.rules import UnsupportedError
 Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 """For each `vmap` around a call, from the outermost: its size, and which inputs have its axis."""
 
-MAX_PRODUCT = 2**28
-"""The multiplications in one member's product from which XLA's threads repay its compiling."""
-
 MANY_VECTORS, LONG = 16, 100
 """From so many vectors of members, a program of so many operations may take two at a time."""
 
 MAX_LANES = 8
 """Two vectors of 4 doubles are up to a fifth faster than one, but two of 8 up to a third slower."""
 
-_KERNELS: weakref.WeakKeyDictionary[Any, dict[Any, runtime.Kernel | None]]
+_KERNELS: weakref.WeakKeyDictionary[Any, dict[Any, runtime.Kernel]]
 _KERNELS = weakref.WeakKeyDictionary()
 """By program, so that another size of batch, or another `jit` around it, compiles nothing."""
 
@@ -53,7 +50,7 @@ def lower(
     kernel = None
     if name == "native" or (name == "auto" and not obstacle and is_native_by_default()):
         try:
-            kernel = _kernel(program, levels, only_if_faster=name == "auto")
+            kernel = _kernel(program, levels)
         except UnsupportedError as error:
             message = f"the native back end cannot compile {error}"
             if name == "native":
@@ -82,7 +79,7 @@ def _obstacle(on_cpu: bool, module: Any) -> str | None:
     return "automatic sharding; use `shard_map`" if math.prod(automatic) > 1 else None
 
 
-def _kernel(program: Jaxpr, levels: Levels, only_if_faster: bool) -> runtime.Kernel | None:
+def _kernel(program: Jaxpr, levels: Levels) -> runtime.Kernel:
     try:
         processor, members = machine.host(), math.prod(size for size, _ in levels)
     except (ImportError, OSError) as error:
@@ -92,15 +89,11 @@ def _kernel(program: Jaxpr, levels: Levels, only_if_faster: bool) -> runtime.Ker
     flags = tuple(flags for _, flags in levels)
     many = members >= MANY_VECTORS * lanes and 2 * lanes <= MAX_LANES
     kernels = _KERNELS.setdefault(program, {})
-    if (key := (flags, lanes, many, processor, only_if_faster)) not in kernels:
+    if (key := (flags, lanes, many, processor)) not in kernels:
         root = graph_of(program, flags, lanes > 1)
-        nodes = list(_nodes([root]))
-        if only_if_faster and any(map(_suits_xla, nodes)):
-            kernels[key] = None
-        else:
-            lanes *= 2 if many and _is_narrow(nodes) else 1
-            source = write_kernel(root, flags, lanes, processor.width)
-            kernels[key] = runtime.kernel_of(source, processor)
+        lanes *= 2 if many and _is_narrow(list(_nodes([root]))) else 1
+        source = write_kernel(root, flags, lanes, processor.width)
+        kernels[key] = runtime.kernel_of(source, processor)
     return kernels[key]
 
 
@@ -114,13 +107,6 @@ def _is_narrow(nodes: Sequence[Node]) -> bool:
     """Whether it waits for its own results most of the time, as two vectors do no longer."""
     sizes = [node.outputs[0].kind.size for node in nodes] or [0]
     return len(nodes) > LONG and bool(np.quantile(sizes, 0.9) <= SMALL)
-
-
-def _suits_xla(node: Node) -> bool:
-    if node.name != "dot_general":
-        return False
-    summed = [node.inputs[0].shape[axis] for axis in node.params["dimension_numbers"][0][0]]
-    return math.prod([*summed, *node.outputs[0].shape]) > MAX_PRODUCT
 
 
 def _through_xla(

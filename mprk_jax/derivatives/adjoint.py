@@ -123,16 +123,15 @@ class Adjoint:
             (point, decisions), found = _read(records, carry[0] - 1), carry[1]
             # What follows the last output that counts may be NaN, and must spoil nothing.
             counts = jnp.stack([point.t <= self.last_time, *(x.any() for x in found.point)]).any()
-            own = self._for_step(point, self._values)
-            skipped = Cotangents(
-                found.point, zeros_like(own), jnp.minimum(found.outputs, self._used)
-            )
+            own = found._replace(inputs=self._for_step(point, found.inputs))
+            skipped = own._replace(outputs=jnp.minimum(found.outputs, self._used))
             needed = decisions.accept & counts
-            before = if_needed(needed, lambda: self._before(found, point, decisions, own), skipped)
-            sums = _add(self._for_step(point, found.inputs), before.inputs)
+            before = if_needed(needed, lambda: self._before(own, point, decisions), skipped)
             inputs = [
                 with_row(whole, point.leg, part[0]) if is_jumps else part
-                for whole, part, is_jumps in zip(found.inputs, sums, self._is_jumps, strict=True)
+                for whole, part, is_jumps in zip(
+                    found.inputs, before.inputs, self._is_jumps, strict=True
+                )
             ]
             return carry[0] - 1, before._replace(inputs=inputs)
 
@@ -143,28 +142,25 @@ class Adjoint:
         pairs = zip(values, self._is_jumps, strict=True)
         return [pick(x, point.leg)[None] if is_jumps else x for x, is_jumps in pairs]
 
-    def _before(
-        self, after: Cotangents, point: Point, decisions: Decisions, values: Floats
-    ) -> Cotangents:
-        """The cotangents at `point` and the step's part of the others, from those `after` it."""
-        mask, floats = floats_of(point)
+    def _before(self, after: Cotangents, point: Point, decisions: Decisions) -> Cotangents:
+        """The cotangents at `point`, from those `after` its step."""
+        (mask, floats), values = floats_of(point), self._for_step(point, self._values)
 
         def advance(floats: Floats, values: Floats) -> tuple[PyTree, Step]:
             stepper, start = self._stepper(values), replaced(point, mask, floats)
             step = stepper.step(start, decisions.aim)
             end = stepper.arrive(start, step, decisions.arrival)[0]
             step = step._replace(y=step.y[:0], error=None, memory=None)
-            return (floats_of(end)[1], floats_of(step)[1]), step
+            return (floats_of(end)[1], floats_of(step)[1], values), step
 
         _, pull, step = jax.vjp(advance, floats, values, has_aux=True)
-        outputs, (of_step, direct) = self._within(step, values, after.outputs)
-        before, inputs = pull((after.point, of_step))
-        return Cotangents(before, _add(inputs, direct), outputs)
+        outputs, later = self._within(step, values, after)
+        return Cotangents._make([*pull((after.point, *later)), outputs])
 
     def _within(
-        self, step: Step, values: Floats, outputs: Integer
+        self, step: Step, values: Floats, after: Cotangents
     ) -> tuple[Integer, tuple[Floats, Floats]]:
-        """From the outputs in a step: its cotangents, and those of the inputs."""
+        """From the outputs in a step: its cotangents, and those of the inputs so far."""
         mask, floats = floats_of(step)
 
         def is_inside(carry: tuple[Integer, PyTree]) -> Flag:
@@ -181,4 +177,6 @@ class Adjoint:
             pull = jax.vjp(read, floats, values)[1]
             return index, _add(carry[1], pull(pick(self._cotangent.states, index)))
 
-        return jax.lax.while_loop(is_inside, one, (outputs, zeros_like((floats, values))))
+        return jax.lax.while_loop(
+            is_inside, one, (after.outputs, (zeros_like(floats), after.inputs))
+        )

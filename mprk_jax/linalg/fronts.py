@@ -110,17 +110,11 @@ class Fronts:
         if self.conservative:  # Columns of size 1 keep the inverse blocks in range.
             sizes = self._sums(entries)
             entries = entries / take(sizes, self._columns)
-        factors, pivots, handed = [], [], None
+        factors, pivots, handed = [], [], jnp.zeros((0, 1, 1), entries.dtype)
         for own, border, used, places, rows, columns in self.levels:
             (count, p), width = own.shape, own.shape[1] + border.shape[1]
-            front = jnp.zeros(count * width**2, entries.dtype)
-            front = front.at[places].add(take(entries, used)).reshape(-1, width)
-            if handed is not None:
-                padded = jnp.pad(handed, ((0, 0), (0, 1), (0, 0)))
-                spread = jax.vmap(lambda x, i: x.at[i].get(mode="promise_in_bounds"))(
-                    padded, columns
-                )
-                front = front.at[rows].add(spread.mT, mode="drop")
+            front = _gathered(handed, rows, columns, count, width).ravel()
+            front = front.at[places].add(take(entries, used), mode="promise_in_bounds")
             front = front.reshape(count, width, width)
             padding = (own > self.size).astype(entries.dtype)
             a, b, c, d = front[:, :p, :p], front[:, :p, p:], front[:, p:, :p], front[:, p:, p:]
@@ -131,7 +125,7 @@ class Fronts:
                     a + padding[:, None] * jnp.eye(p, dtype=a.dtype)[None], None
                 )
             x = inverse @ b
-            handed = (d - c @ x).mT
+            handed = d - c @ x
             factors.append((inverse, c, x))
             pivots.append(pivot.ravel())
         return factors, sizes, sizes * take(jnp.concatenate(pivots), self._pivots)
@@ -153,6 +147,18 @@ class Fronts:
         ):
             x = x.at[level.own].add(part - times(later, read(x, level.border)), mode="drop")
         return x
+
+
+def _gathered(handed: Array, rows: Indices, columns: Indices, count: int, width: int) -> Array:
+    """Fronts that hold the sum of what their children have `handed` up."""
+    front, spare = jnp.zeros((count * width, width), handed.dtype), width - handed.shape[1]
+    if not len(handed):
+        return front
+    if count == 1 and np.array_equal(rows, [np.arange(handed.shape[1])]):
+        return jnp.pad(handed[0], (0, spare)) if spare else handed[0]
+    padded = jnp.pad(handed.mT, ((0, 0), (0, 1), (0, 0)))
+    spread = jax.vmap(lambda x, i: x.at[i].get(mode="promise_in_bounds"))(padded, columns)
+    return front.at[rows].add(spread.mT, mode="drop")
 
 
 def _padded(fronts: Indices, species: Indices, count: int, size: int, unit: int) -> np.ndarray:

@@ -14,7 +14,7 @@ FEW = 256
 TILE = 1024
 """The rounds take so many neighbouring species at a time, while they are in the cache."""
 
-DENSE_SPEED = 20
+DENSE_SPEED = 40
 """So many products in a dense block take the time of one from a list."""
 
 LEAST_TAIL = 150

@@ -115,11 +115,10 @@ def test_a_parameter_that_a_rule_does_not_list_is_refused(monkeypatch, caplog):
     assert "float16" in caplog.text
 
 
-def test_exports_and_large_products_go_to_xla_without_a_word():
+def test_exports_go_to_xla_without_a_word():
     exported = jax.export.export(jax.jit(end))(np.ones(()))
     assert "mprk_jax_native" not in exported.mlir_module()
     assert exported.call(np.ones(())) == pytest.approx(np.exp(-1), rel=1e-3)
-    assert not is_native(seal(jnp.matmul), np.ones((700, 700)), np.ones((700, 700)))
     with mj.backend("native"), pytest.raises(NotImplementedError, match=r"jax\.export"):
         jax.export.export(jax.jit(end))(np.ones(()))
 

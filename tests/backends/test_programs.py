@@ -55,3 +55,37 @@ def test_adjoints(seed, monkeypatch):
         return jax.grad(lambda *xs: weighted_total(function(*xs)), floats)
 
     compare(gradient(function), gradient(seal(function)), inputs, axes, rtol=1e-5, atol=1e-5)
+
+
+@needs_native
+@pytest.mark.parametrize("shape", [(9, 40, 5), (13, 7, 70), (35, 16, 33), (2, 300, 8)])
+def test_tiled_products_reach_every_entry(shape):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(3, *shape[:2])), rng.normal(size=shape[1:])
+
+    def products(b, a):
+        return [a @ b, b.T @ a.T, jax.numpy.einsum("kij,kjl->kil", a[None], b[None])]
+
+    compare(products, seal(products), (b, a), (None, 0), atol=1e-12)
+
+
+@needs_native
+@pytest.mark.parametrize("size", [9, 70])
+def test_the_cotangents_of_weights_add_up_through_branches_and_loops(size):
+    rng = np.random.default_rng(0)
+    weights, xs = rng.normal(size=(size, size)) / size, rng.normal(size=(5, size))
+
+    def loss(weights, x):
+        def layer(x, _):
+            x = jax.lax.cond(x[0] > 0, lambda: jax.numpy.tanh(weights @ x) - x, lambda: 1 - x)
+            return x + weights.T @ x, x.sum()
+
+        def deep():
+            return jax.lax.scan(layer, weights @ x, length=9)[1].sum()
+
+        return jax.lax.cond(x[1] > 0, deep, x.sum) + (weights @ x)[0] + deep()
+
+    def gradient(weights, x):
+        return [jax.grad(loss)(weights, x)]
+
+    compare(gradient, seal(gradient), (weights, xs), (None, 0), atol=1e-11)

@@ -26,7 +26,8 @@ _constant = Shortcuts()
 
 
 def is_all(value: Any, number: int) -> bool:
-    return value.known is not None and bool(np.all(value.known == number))
+    known = value.known if value.spread is None else value.spread
+    return known is not None and bool(np.all(known == number))
 
 
 _operand("convert_element_type", "new_dtype")(lambda x: x)

@@ -24,6 +24,8 @@ class Value:
     depth: int = 0
     """How many blocks lie around the one that defines it."""
     known: np.ndarray | None = None
+    spread: np.ndarray | None = None
+    """The constant that it is a broadcast of, if it is too large to be `known` itself."""
     needs: Sequence[Value] = dataclasses.field(default=(), repr=False)
     wide: bool = False
     uses: int = 0
@@ -105,6 +107,8 @@ class Graph:
         """The results of an operation that has a rule. They have the types of `likes`."""
         assert name in RULES
         results = self._simplified(name, inputs, likes, params)
+        if name == "broadcast_in_dim" and inputs[0].known is not None:
+            results[0].spread = inputs[0].known
         flag = flag_of(self, name, inputs, likes[0], params)
         if flag is not None and results[0].dtype != bool:
             if results[0].known is not None:  # Equal numbers that are written out are no flags.
@@ -154,7 +158,8 @@ class Graph:
         outputs = self._values(blocks[0].outputs, len(self._open) - 1)
         for output, *sources in zip(outputs, *(b.outputs for b in blocks), strict=True):
             output.needs = index, *sources
-        return self._append(Node("cond", {}, [index], outputs, blocks))
+        self._append(Node("cond", {}, [index], outputs, blocks))
+        return [x.needs[1] if len(set(x.needs[1:])) == 1 else x for x in outputs]
 
     def loop(
         self,
@@ -173,7 +178,9 @@ class Graph:
         ):
             output.needs, carried.needs = [carried], (*test.outputs, *sources)
         body.outputs = list(body.outputs)
-        return list(self._append(Node("while", {}, list(first), outputs, (test, body))))
+        self._append(Node("while", {}, list(first), outputs, (test, body)))
+        rows = zip(first, outputs, test.inputs, body.outputs, strict=True)
+        return [start if after is before else end for start, end, before, after in rows]
 
 
 def prune(root: Block) -> None:
@@ -187,6 +194,8 @@ def prune(root: Block) -> None:
                 readers[needed] = []
                 waiting.append(needed)
             readers[needed].append(value)
+    for value in readers:
+        value.wide, value.uses = value.wide and value in root.inputs, 0
     waiting = [x for x in root.inputs if x.wide]
     while waiting:
         for reader in readers.get(waiting.pop(), ()):

@@ -13,6 +13,7 @@ from mprk_jax.backends.native.arrays import Array, Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import DTYPES, INDEX, Module, Number
 from mprk_jax.backends.native.control import Writer
+from mprk_jax.backends.native.cotangents import hand_totals_in
 from mprk_jax.backends.native.graph import Block, Graph, Node, Value, prune
 from mprk_jax.backends.native.heat import heat_of
 from mprk_jax.backends.native.reading import read
@@ -55,6 +56,8 @@ def graph_of(program: Jaxpr, flags: Flags, batched: bool) -> Block:
         wide = batched and any(level[place] for level in flags)
         graph.root.inputs.append(Value(x.shape, x.dtype, wide=wide))
     graph.root.outputs = read(graph, program, graph.root.inputs)
+    prune(graph.root)
+    hand_totals_in(graph.root)
     prune(graph.root)
     for x in (*graph.root.inputs, *graph.root.outputs):
         if x.uses and x.dtype not in DTYPES:

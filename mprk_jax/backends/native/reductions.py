@@ -27,6 +27,10 @@ TILE, LEAST_TILED = 8, 1024
 none waits for another."""
 
 
+BLOCK = 4, 3
+"""The rows and the vectors of a tile, where there are enough. That fills sixteen registers."""
+
+
 def total_type(dtype: np.dtype, terms: int) -> np.dtype:
     return DOUBLE if dtype.kind == "f" and terms > MAX_SINGLE else dtype
 
@@ -175,18 +179,30 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
     contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
     vector = contiguous and not kind.wide and kind.shape[-1:] >= (builder.width,)
     long = [axis for axis, n in enumerate(kind.shape[: len(kind.shape) - vector]) if n >= TILE]
-    if not long or kind.size * math.prod(shape) < LEAST_TILED:
+    if not long or math.prod(shape) == 1 or kind.size * math.prod(shape) < LEAST_TILED:
         return builder.make(
             kind, lambda outer: totals(builder, (a, b), [outer])[0], a, b, contiguous=contiguous
         )
 
     def tiled(inner: Builder, result: Buffer, *operands: Buffer) -> None:
-        axis, size = long[-1], kind.shape[long[-1]]
-        tiles = (*kind.shape[:axis], -(-size // TILE), *kind.shape[axis + 1 :])
-        with inner.loops(tiles, vector) as index:
-            first = number_of(inner.code, index[axis] * TILE)
-            start = position_of(first.intrinsic("smin", size - TILE) if size % TILE else first)
-            outers = [(*index[:axis], start + i, *index[axis + 1 :]) for i in range(TILE)]
+        tile, last = [1] * len(kind.shape), len(kind.shape) - 1
+        tile[long[-1]], widths = TILE, [1] * last + [builder.width if vector else 1]
+        if vector and kind.shape[-1] >= TILE * builder.width:
+            tile[long[-1]], tile[-1] = BLOCK
+        sizes = [n * width for n, width in zip(tile, widths, strict=True)]
+        counts = [-(-n // size) for n, size in zip(kind.shape, sizes, strict=True)]
+        turned = np.argsort([axis == long[-1] for axis in range(len(tile))], kind="stable")
+        with inner.loops(tuple(counts[axis] for axis in turned)) as index:
+            corner = []
+            for n, size, turn in zip(kind.shape, sizes, np.argsort(turned), strict=True):
+                first = number_of(inner.code, index[turn] * size)
+                corner.append(position_of(first.intrinsic("smin", n - size) if n % size else first))
+            if vector:
+                corner[-1] += position_of(inner.code.ramp(builder.width))
+            outers = [
+                tuple(p + i * width for p, i, width in zip(corner, place, widths, strict=True))
+                for place in indices(tile)
+            ]
             for outer, total in zip(outers, totals(inner, operands, outers), strict=True):
                 result.put(outer, total)
 
