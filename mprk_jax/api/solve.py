@@ -91,7 +91,8 @@ def solve(
     limits = options.as_limits(max_steps, controller, times, count, kept, recurs, knots)
     fields = {"scheme": scheme, "y0": y0, "ts": times, "controller": controller, "limits": limits}
     flags = {"dense": bool(dense), "tally": bool(fluxes)}
-    solution, overdrawn = solve_fields(model | fields | flags, system.labels, *stops, throw)
+    with never_throw(False):  # Or else a derivative, which is taken outside it, would trace again.
+        solution, overdrawn = solve_fields(model | fields | flags, system.labels, *stops, throw)
     if solution._interpolant is not None:  # Equal programs share a compilation, but not a source.
         ivp = dataclasses.replace(solution._interpolant.ivp, **model)
         solution = eqx.tree_at(lambda x: x._interpolant.ivp, solution, ivp)

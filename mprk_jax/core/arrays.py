@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +96,11 @@ def own_copy(value: ArrayLike) -> Array:
         return value
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(value))
+
+
+def numpy_for(tree: PyTree) -> ModuleType:
+    """NumPy if the values in `tree` are known, as `jax.numpy` compiles each operation on them."""
+    return np if is_concrete(tree) else jnp
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -62,9 +62,21 @@ def differentiable(
     return sealed(function, inputs, rule)
 
 
+def as_one_program(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`function(*arguments)`, sealed, for algebra on many small arrays, which XLA takes seconds to
+    compile. It should hold no solve: a batch of those would run one after another."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return differentiable(lambda arrays: function(*eqx.combine(arrays, rest)), arrays)
+
+
 def as_one_call(function: Callable[[PyTree], Tree], inputs: PyTree) -> Tree:
     """`function(inputs)`, sealed with the calls inside it. A derivative opens it again."""
-    traced_once = compiled(function)
+    kept = compiled(function)
+
+    def traced_once(inputs: PyTree) -> Tree:
+        # To jax 0.10, no mesh differs from the empty one that it sets for a derivative.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return kept(inputs)
 
     def rule(inputs: PyTree, tangents: PyTree) -> tuple[Tree, PyTree]:
         mask, directions = moving_of(inputs, tangents)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mprk_jax.core.arrays import select
 from mprk_jax.core.compiled import compiled
 from mprk_jax.core.types import Flag, Integer, PyTree
+from mprk_jax.derivatives.calls import as_one_program
 from mprk_jax.fitting import escape, methods
 from mprk_jax.fitting.local import Local, survey
 from mprk_jax.fitting.objective import AbstractObjective, Evaluation
@@ -55,6 +56,13 @@ def begin(
     max_steps: int,
 ) -> State:
     """A state whose first trial has the parameters `values`."""
+    given = objective, optimizer, values, max_steps
+    return _first(*given) if optimizer else as_one_program(_first, *given)
+
+
+def _first(
+    objective: AbstractObjective, optimizer: methods.Optax | None, values: Array, max_steps: int
+) -> State:
     space = objective.space
     point = jnp.clip(space.point(values), *space.box)
     method, with_jacobian = methods.choose(optimizer, len(point))
@@ -79,6 +87,20 @@ def descend(
     trials: Integer,
 ) -> State:
     """Go on for at most so many `trials`."""
+    with_jacobian = methods.choose(optimizer, len(state.origin))[1]
+
+    def try_point(carry: tuple[State, Integer]) -> tuple[State, Integer]:
+        state, left = carry
+        seen = objective, optimizer, state, objective.evaluate(state.trial, with_jacobian)
+        return _after(*seen) if optimizer else as_one_program(_after, *seen), left - 1
+
+    return jax.lax.while_loop(lambda c: ~c[0].done & (c[1] > 0), try_point, (state, trials))[0]
+
+
+def _after(
+    objective: AbstractObjective, optimizer: methods.Optax | None, state: State, trial: Evaluation
+) -> State:
+    """Only an optax optimiser may run the model here, for a search of its own."""
     space, max_steps = objective.space, len(state.history) - 1
     method, with_jacobian = methods.choose(optimizer, len(state.origin))
 
@@ -120,15 +142,11 @@ def descend(
         path = state.origin, point, here, best
         return State(*path, local, memory, check, steps, idle, history, *flags)
 
-    def try_point(carry: tuple[State, Integer]) -> tuple[State, Integer]:
-        state, left = carry
-        trial = objective.evaluate(jnp.clip(state.trial, *space.box), with_jacobian)
-        state, descending = jax.lax.cond(
-            state.checking, examine, lambda state, _: (state, jnp.array(True)), state, trial
-        )
-        return jax.lax.cond(descending, step, lambda state, _: state, state, trial), left - 1
-
-    return jax.lax.while_loop(lambda c: ~c[0].done & (c[1] > 0), try_point, (state, trials))[0]
+    state, descending = jax.lax.cond(
+        state.checking, examine, lambda state, _: (state, jnp.array(True)), state, trial
+    )
+    state = jax.lax.cond(descending, step, lambda state, _: state, state, trial)
+    return state._replace(trial=jnp.clip(state.trial, *space.box))
 
 
 def evaluation_at(objective: AbstractObjective, values: ArrayLike, max_steps: int) -> Evaluation:

@@ -18,6 +18,7 @@ from mprk_jax.core.compiled import compiled
 from mprk_jax.core.progress import bar as progress_bar
 from mprk_jax.core.status import SolveError
 from mprk_jax.core.types import PyTree, Seed
+from mprk_jax.derivatives.calls import as_one_program
 from mprk_jax.fitting.descent import State, begin, descend
 from mprk_jax.fitting.local import survey
 from mprk_jax.fitting.methods import MAX_JACOBIAN, Optax
@@ -161,11 +162,15 @@ def _run_all(
 @compiled
 def _report(objective: AbstractObjective, state: State) -> Fit:
     """The result of one start, with only the arrays of its parameters."""
+    if state.best.jacobian is None and len(state.origin) <= MAX_JACOBIAN:
+        best = objective.evaluate(state.best.point, with_jacobian=True)
+        state = state._replace(best=best, local=survey(objective, best, state.origin))
+    return as_one_program(_result, objective, state)
+
+
+def _result(objective: AbstractObjective, state: State) -> Fit:
     space, best, local, started = objective.space, state.best, state.local, state.steps >= 0
     errors = jnp.full_like(best.point, jnp.nan)
-    if best.jacobian is None and len(best.point) <= MAX_JACOBIAN:
-        best = objective.evaluate(best.point, with_jacobian=True)
-        local = survey(objective, best, state.origin)
     values = space.values(best.point)
     spread = None if best.jacobian is None else spread_at(objective, best, local.scales)
     errors = errors if spread is None else spread.errors

@@ -31,7 +31,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 @one_by_one
 def _triangle(matrix: Array) -> Array:
-    return jnp.linalg.qr(matrix, mode="r")
+    return jnp.triu(jnp.linalg.qr(matrix, mode="raw")[0].T[: matrix.shape[1]])
 
 
 class Local(NamedTuple):

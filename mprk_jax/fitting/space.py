@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.arrays import is_concrete, numpy_for
 from mprk_jax.core.inputs import as_floats
 from mprk_jax.core.types import PyTree, Seed
 from mprk_jax.fitting.labels import as_mapping
@@ -38,12 +38,11 @@ class Space(eqx.Module):
         start = _as_parameters(as_mapping(params))
         if not sum(x.size for x in jax.tree.leaves(_floats(start))):
             raise ValueError("`params` holds no numbers to fit.")
-        with jax.ensure_compile_time_eval():
-            lower, upper = (spread("bounds", end, start) for end in _as_ends(bounds, start))
-            signed = (lower < 0) & (lower > -jnp.inf)
-            flags = (spread("positive", as_mapping(positive), start) != 0) & ~signed
-            space = cls(start, flags, jnp.where(flags, jnp.maximum(lower, 0), lower), upper)
-            space._require("bounds", lower, lower <= upper, "(lower, upper), in that order")
+        lower, upper = (spread("bounds", end, start) for end in _as_ends(bounds, start))
+        flags, xp = spread("positive", as_mapping(positive), start) != 0, numpy_for(lower)
+        flags = flags & ~((lower < 0) & (lower > -np.inf))
+        space = cls(start, flags, numpy_for(flags).where(flags, xp.maximum(lower, 0), lower), upper)
+        space._require("bounds", lower, lower <= upper, "(lower, upper), in that order")
         return space
 
     def _require(self, name: str, values: Array, holds: Array, what: str) -> None:
@@ -55,7 +54,7 @@ class Space(eqx.Module):
     def check(self, name: str, values: Float[Array, "... parameters"]) -> None:
         """Raise if a fit cannot start from `values`."""
         with jax.ensure_compile_time_eval():
-            self._require(name, values, jnp.isfinite(values), "finite")
+            self._require(name, values, abs(values) < np.inf, "finite")
             advice = "above 0 (pass `positive=False` for ones of either sign)"
             self._require(name, values, (values > 0) | ~self.positive, advice)
             inside = (values >= self.lower) & (values <= self.upper)
@@ -165,7 +164,10 @@ def _floats(tree: PyTree) -> PyTree:
 
 
 def flatten(tree: PyTree) -> Array:
-    return ravel_pytree(_floats(tree))[0]
+    leaves = jax.tree.leaves(_floats(tree))
+    if not leaves or (xp := numpy_for(leaves)) is jnp:
+        return ravel_pytree(leaves)[0]
+    return xp.concatenate([np.asarray(x).ravel() for x in leaves], dtype=jnp.result_type(*leaves))
 
 
 def _as_parameters(params: PyTree) -> PyTree:
@@ -218,8 +220,9 @@ def spread(name: str, prefix: PyTree, tree: PyTree) -> Array:
     """Broadcast `prefix` over the float arrays of `tree`, and flatten it."""
 
     def fill(value: PyTree, branch: PyTree) -> PyTree:
+        xp = numpy_for(value)
         return jax.tree.map(
-            lambda x: jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape), _floats(branch)
+            lambda x: xp.broadcast_to(xp.asarray(value, x.dtype), x.shape), _floats(branch)
         )
 
     def descend(prefix: PyTree, tree: PyTree) -> PyTree:

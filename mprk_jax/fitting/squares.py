@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from mprk_jax.api.options import never_throw
 from mprk_jax.api.solution import Solution
-from mprk_jax.core.arrays import is_concrete
+from mprk_jax.core.arrays import is_concrete, numpy_for
 from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.inputs import require
 from mprk_jax.core.types import PyTree, Scalar
@@ -64,15 +64,16 @@ class LeastSquares(AbstractObjective):
             self.observed = as_arrays("observed", observed)
             data = flatten(self.observed)
             widths = spread("sigma", as_arrays("sigma", widths), self.observed)
-            self.sigma = jnp.where(jnp.isnan(data), 1, widths)
             limits = spread("limit", as_arrays("limit", limits), self.observed)
-            self.limit = jnp.where(jnp.isnan(limits), -jnp.inf, limits)
+            self.sigma = numpy_for((data, widths)).where(data != data, 1, widths)
+            self.limit = numpy_for(limits).where(limits != limits, -np.inf, limits)
             require("observed", data, lambda x: ~np.isinf(x), "finite, or NaN if missing")
-            require("observed", jnp.isnan(data).all(), np.logical_not, "not all missing")
+            require("observed", (data != data).all(), np.logical_not, "not all missing")
             require("sigma", self.sigma, lambda x: x > 0, "positive")
             if is_concrete((data, self.limit)) and not (data > self.limit).any():
                 raise ValueError("No observation is above `limit`, so there is no best fit.")
-            self._check(jnp.where(data <= self.limit, self._stand_in(), data), sigma)
+            xp, is_below = numpy_for((data, limits)), data <= self.limit
+            self._check(xp.where(is_below, self._stand_in(), data), sigma)
         with never_throw(True):
             like = jax.ShapeDtypeStruct(space.lower.shape, space.lower.dtype)
             self.predict = Whole.of(lambda values: self._predicted(space.params(values)), like)

@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 from mprk_jax.core.arrays import by_precision, select
 from mprk_jax.core.compiled import Unkeyed
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar
+from mprk_jax.derivatives.calls import as_one_program
 from mprk_jax.fitting.densities import bends, surprise_between
 from mprk_jax.fitting.objective import AbstractLikelihood, Terms
 from mprk_jax.fitting.plots import Curve
@@ -78,6 +79,7 @@ class Conditional(AbstractLikelihood):
     scatter: Scatter = eqx.field(static=True)
     subjects: Subject
     check: Unkeyed = eqx.field(static=True)
+    is_censored: bool = eqx.field(static=True)
 
     @property
     def _squared(self) -> int:
@@ -103,8 +105,12 @@ class Conditional(AbstractLikelihood):
         return values, f, slopes
 
     def _local(self, p: PyTree, u: Effects, own: Subject) -> Local:
+        return as_one_program(Conditional._given, self, p, u, own, *self.predictions(p, u, own))
+
+    def _given(
+        self, p: PyTree, u: Effects, own: Subject, values: Outputs, f: Outputs, g: Array
+    ) -> Local:
         kinds, is_there = own.occasions.kinds.ravel(), ~jnp.isnan(own.observed)
-        values, f, g = self.predictions(p, u, own)
         y, is_seen = (
             self.scatter.scaled(p, jnp.where(is_there, own.observed, 1), kinds),
             own.sides == 0,
@@ -113,8 +119,9 @@ class Conditional(AbstractLikelihood):
         def parts(f: Outputs) -> tuple[Outputs, Outputs]:
             variances = jnp.where(is_there, self.scatter.variances(p, f, kinds), 1)
             z = jnp.where(is_there, y - f, 0) / jnp.sqrt(variances)
-            tail = 2 * surprise_between(jnp.full_like(z, -jnp.inf), own.sides * z)
-            z = jnp.where(is_seen, z, jnp.sqrt(tail + jnp.finfo(z.dtype).eps ** 2))
+            if self.is_censored:
+                tail = 2 * surprise_between(jnp.full_like(z, -jnp.inf), own.sides * z)
+                z = jnp.where(is_seen, z, jnp.sqrt(tail + jnp.finfo(z.dtype).eps ** 2))
             return z, jnp.where(is_seen, jnp.log(variances), 0)
 
         def each(f: Outputs) -> Outputs:

@@ -258,9 +258,8 @@ class Model:
             layout.occasions, layout.spread(trial.observed, np.nan), layout.spread(sides, 0)
         )
         space = Space.of(p | {"params": params}, False, None)
-        return Conditional(
-            space, self._traced(layout, params, options), scatter, subjects, Unkeyed(check)
-        )
+        course = self._traced(layout, params, options)
+        return Conditional(space, course, scatter, subjects, Unkeyed(check), bool(sides.any()))
 
     def _explain(
         self, trial: Trial, params: PyTree, etas: Array, failed: np.ndarray, options: PyTree

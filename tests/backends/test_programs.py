@@ -89,3 +89,21 @@ def test_the_cotangents_of_weights_add_up_through_branches_and_loops(size):
         return [jax.grad(loss)(weights, x)]
 
     compare(gradient, seal(gradient), (weights, xs), (None, 0), atol=1e-11)
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (2, 5), (2, 40, 7)])
+def test_decompositions_are_lapacks(shape, dtype):
+    matrices = np.random.default_rng(0).normal(size=(5, *shape)).astype(dtype)
+    matrices[1].flat[0] = np.nan
+
+    def parts(x):
+        linalg, first = jax.numpy.linalg, x.ravel()[0]
+        left, sizes, right = linalg.svd(x, full_matrices=False)
+        values, vectors = linalg.eigh(x.mT @ x + np.diag(np.arange(shape[-1], dtype=dtype)))
+        found = [left * sizes[..., None, :] @ right, sizes, values, abs(vectors)]
+        found += linalg.qr(x, mode="raw")
+        return jax.lax.cond(first > 0, lambda: found, lambda: [-y for y in found])
+
+    compare(parts, seal(parts), (matrices,), (0,), atol=1e3 * np.finfo(dtype).eps)

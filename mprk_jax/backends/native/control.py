@@ -109,7 +109,7 @@ class Writer:
             if rule.reading != "in place":
                 operands = [builder.stored(x) if _is_varied(x) else x for x in operands]
         builder.heat = self._heat[node]
-        several = node.name in ("split", "unstack")
+        several = len(kinds) > 1 or node.name in ("split", "unstack")
         result = rule.function(builder, kinds if several else kinds[0], *operands, **node.params)
         return result if several else [result]
 

@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mprk_jax.backends.jaxprs import Jaxpr
-from mprk_jax.backends.native import elementwise, indexing, movement, reductions, rewrites, special
+from mprk_jax.backends.native import (
+    decompositions,
+    elementwise,
+    indexing,
+    movement,
+    reductions,
+    rewrites,
+    special,
+)
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
@@ -19,7 +27,15 @@ from mprk_jax.backends.native.heat import heat_of
 from mprk_jax.backends.native.reading import read
 from mprk_jax.backends.native.rules import UnsupportedError
 
-__all__ = ["elementwise", "indexing", "movement", "reductions", "rewrites", "special"]
+__all__ = [
+    "decompositions",
+    "elementwise",
+    "indexing",
+    "movement",
+    "reductions",
+    "rewrites",
+    "special",
+]
 """Importing these enters their rules."""
 
 Flags = tuple[tuple[bool, ...], ...]

@@ -1,17 +1,23 @@
-"""The outside functions that a kernel may call: the C library's, and SciPy's special functions."""
+"""The outside functions that a kernel may call: the C library's, and some of SciPy's."""
 
 import ctypes
 import functools
+import importlib
 import re
 from collections.abc import Callable
 
 import numpy as np
 
-from mprk_jax.backends.native.code import DOUBLE, Number, type_of
+from mprk_jax.backends.native.code import DOUBLE, Function, Number, type_of
 from mprk_jax.backends.native.rules import UnsupportedError
 
-_SCIPY = "scipy."
-"""The prefix of a symbol from `scipy.special.cython_special`."""
+_SPECIAL, _LAPACK = "scipy.special.cython_special", "scipy.linalg.cython_lapack"
+
+_SIGNATURES = {
+    _SPECIAL: rb"double \((double, )+int __pyx_skip_dispatch\)",
+    _LAPACK: rb"void \(((char|int|\w+_[sd]) \*(, )?)+\)",
+}
+"""A symbol of SciPy's starts with its module."""
 
 
 def _in_each_lane(
@@ -40,21 +46,28 @@ def from_c(name: str, *operands: Number) -> Number:
 
 def from_scipy(name: str, *operands: Number) -> Number:
     """Cython gives each function a last argument that means nothing to a caller."""
-    return _in_each_lane(_SCIPY + name, lambda x: [x.code.constant(0, np.dtype("i4"))], *operands)
+    return _in_each_lane(
+        f"{_SPECIAL}.{name}", lambda x: [x.code.constant(0, np.dtype("i4"))], *operands
+    )
+
+
+def from_lapack(code: Function, name: str, pointers: list[str]) -> None:
+    symbol = f"{_LAPACK}.{name}"
+    code.module.declared[symbol] = f"declare void @{symbol}({', '.join(['ptr'] * len(pointers))})"
+    code.do(f"call void @{symbol}({', '.join(f'ptr {x}' for x in pointers)})")
 
 
 @functools.cache
 def address_of_symbol(symbol: str) -> int | None:
-    """Where one of SciPy's functions of doubles lies. The process itself has all others."""
-    if not symbol.startswith(_SCIPY):
+    """Where one of SciPy's functions lies. The process itself has all others."""
+    module, _, name = symbol.rpartition(".")
+    if module not in _SIGNATURES:
         return None
-    from scipy.special import cython_special
-
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    for key, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
-        if re.fullmatch(rf"(__pyx_fuse_\d+)?{symbol.removeprefix(_SCIPY)}", key):
+    for key, capsule in getattr(importlib.import_module(module), "__pyx_capi__", {}).items():
+        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", key):
             signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-            if re.fullmatch(rb"double \((double, )+int __pyx_skip_dispatch\)", signature):
+            if re.fullmatch(_SIGNATURES[module], signature):
                 return pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    raise UnsupportedError(f"`{symbol.removeprefix(_SCIPY)}`, which this SciPy does not export")
+    raise UnsupportedError(f"`{name}`, which this SciPy does not export")

@@ -52,7 +52,7 @@ def _same_entries(builder: Builder, kind: Kind, x: Array) -> Array:
 
 @rule("reshape", ignored="new_sizes sharding", reading="once")
 def _reshape(builder: Builder, kind: Kind, x: Array, *, dimensions: Sequence[int] | None) -> Array:
-    in_order = x if dimensions is None else _transposed(builder, x, dimensions)
+    in_order = x if dimensions is None else transposed(builder, x, dimensions)
     return _same_entries(builder, kind, in_order)
 
 
@@ -67,7 +67,7 @@ def _broadcast(
 ) -> Array:
     order = sorted(range(len(x.shape)), key=broadcast_dimensions.__getitem__)
     if order != sorted(order):
-        x = _transposed(builder, x, order)
+        x = transposed(builder, x, order)
     if x.size == kind.size:
         return _same_entries(builder, kind, x)
     builder.settle([x])
@@ -82,7 +82,7 @@ def _transpose(builder: Builder, kind: Kind, x: Array, *, permutation: Sequence[
     return view(builder, kind, x, lambda i: tuple(i[axis] for axis in back), stays)
 
 
-def _transposed(builder: Builder, x: Array, order: Sequence[int]) -> Array:
+def transposed(builder: Builder, x: Array, order: Sequence[int]) -> Array:
     kind = x.kind._replace(shape=tuple(x.shape[axis] for axis in order))
     return _transpose(builder, kind, x, permutation=order)
 
