@@ -36,7 +36,8 @@ ELEMENTWISE = frozenset(
 """Primitives that make each entry of their result from that entry of their operands."""
 
 JITS = frozenset(("jit", "pjit"))
-CALLS = JITS | {"closed_call", "core_call", "remat2", "checkpoint", "eval_jaxpr"}
+REMATS = frozenset(("remat2", "checkpoint"))
+CALLS = JITS | REMATS | {"closed_call", "core_call", "eval_jaxpr"}
 """Primitives that only call another program."""
 
 

@@ -13,10 +13,11 @@ from mprk_jax.core.compiled import compiled
 from mprk_jax.core.status import Status
 from mprk_jax.core.types import Flag, Integer, PyTree, Scalar, Tree
 from mprk_jax.derivatives.calls import Mask, chosen, floats_of, replaced
+from mprk_jax.derivatives.sensitivities import Sensitivities
 from mprk_jax.integrate.ivp import Point
 from mprk_jax.integrate.loop import Decisions, Loop, Progress
 from mprk_jax.integrate.march import Answer
-from mprk_jax.integrate.stepper import Step, Stepper
+from mprk_jax.integrate.stepper import Carried, Step, Stepper
 
 Floats = list[Array]
 
@@ -34,7 +35,7 @@ class _Visit(NamedTuple):
     segment: Integer
     returning: Flag
     checkpoints: Progress
-    records: tuple[Point, Decisions]
+    records: tuple[Carried, Decisions]
     cotangents: Cotangents
     reached: Scalar
     """The time at which the pass failed, or infinity."""
@@ -49,13 +50,14 @@ def _read(rows: Tree, index: Integer) -> Tree:
 
 
 class Adjoint:
-    """Takes the `cotangent` of the answer to the leaves `mask`, through the `smooth` stepper."""
+    """Takes a `cotangent` of each block of the `smooth` stepper's answer to the leaves `mask`."""
 
-    def __init__(self, smooth: Stepper, mask: Mask, cotangent: Answer) -> None:
+    def __init__(self, smooth: Sensitivities, mask: Mask, cotangent: list[Answer]) -> None:
         self._smooth, self._mask, self._cotangent, ivp = smooth, mask, cotangent, smooth.ivp
-        self._values = chosen(mask, jax.tree.leaves(ivp))
-        self._is_jumps = [x is ivp.jumps for x in self._values]
-        used = cotangent.states.any(axis=1)
+        self._values = chosen(mask, leaves := jax.tree.leaves(ivp))
+        has_columns = any(x is ivp.jumps for one in smooth.seeds for x in chosen(one.mask, leaves))
+        self._is_jumps = [x is ivp.jumps and not has_columns for x in self._values]
+        used = jnp.hstack([x.states.reshape(len(ivp.ts), -1) for x in cotangent]).any(axis=1)
         self._used = jnp.max(jnp.where(used, jnp.arange(1, len(used) + 1, dtype=jnp.int32), 0))
         self.last_time = jnp.max(jnp.where(used, ivp.ts, -jnp.inf))
 
@@ -67,10 +69,13 @@ class Adjoint:
         def is_running(progress: Progress) -> Flag:
             return loop.is_running(progress, ivp.ts[-1])
 
+        def point_of(progress: Progress) -> Carried:
+            return self._smooth.joined(stepper.blocks(progress.point))
+
         @compiled
-        def turn(progress: Progress) -> tuple[Progress, tuple[Point, Decisions]]:
+        def turn(progress: Progress) -> tuple[Progress, tuple[Carried, Decisions]]:
             after, decisions = loop.turn(progress)
-            return after, (stepper.value(progress.point), decisions)
+            return after, (point_of(progress), decisions)
 
         def record(carry: tuple[Integer, Progress, PyTree]) -> tuple[Integer, Progress, PyTree]:
             progress, row = turn(carry[1])
@@ -83,7 +88,9 @@ class Adjoint:
             )
             end, is_last = stepper.value(progress.point), ~old.returning & ~is_running(progress)
             reached = jnp.where(progress.failure.status == Status.SUCCESS, jnp.inf, end.t)
-            found, reached = if_needed(is_last, lambda: (self._at_end(end), reached), old[-2:])
+            found, reached = if_needed(
+                is_last, lambda: (self._at_end(point_of(progress)), reached), old[-2:]
+            )
             returning = old.returning | is_last
             found = self._undo(found, records, jnp.where(returning, count, 0))
             checkpoints = with_row(old.checkpoints, old.segment + 1, progress)
@@ -95,38 +102,44 @@ class Adjoint:
         checkpoints, records = jax.tree.map(
             lambda x: jnp.zeros((length + 1, *x.shape), x.dtype), rows
         )
-        found = Cotangents(*zeros_like((floats_of(point)[1], self._values)), zero)
+        found = Cotangents(*zeros_like((floats_of(point_of(first))[1], self._values)), zero)
         start = _Visit(zero, zero > 0, with_row(checkpoints, zero, first), records, found, point.t)
         last = jax.lax.while_loop(lambda x: x.segment >= 0, visit, start)
-        pull = jax.vjp(lambda x: floats_of(self._stepper(x).start())[1], self._values)[1]
+        pull = jax.vjp(lambda x: floats_of(self._stepper(x).apply(Stepper.start))[1], self._values)[
+            1
+        ]
         return _add(last.cotangents.inputs, pull(last.cotangents.point)[0]), last.reached
 
-    def _stepper(self, values: Floats) -> Stepper:
+    def _stepper(self, values: Floats) -> Sensitivities:
         return dataclasses.replace(self._smooth, ivp=replaced(self._smooth.ivp, self._mask, values))
 
-    def _at_end(self, end: Point) -> Cotangents:
+    def _at_end(self, end: Carried) -> Cotangents:
         """The cotangents from what was read at the last point."""
-        (mask, floats), ts = floats_of(end), self._smooth.ivp.ts
+        (mask, floats), last = floats_of(end), self._smooth.value(end).t
 
-        def read(floats: Floats, values: Floats) -> Answer:
-            stepper, point = self._stepper(values), replaced(end, mask, floats)
-            at = jax.vmap(lambda t: jnp.where(t == end.t, stepper.at(point, t), 0))
+        def answer(stepper: Stepper, point: Point) -> Answer:
+            at = jax.vmap(lambda t: jnp.where(t == last, stepper.at(point, t), 0))
             return Answer.at(stepper.ivp, point, at(stepper.ivp.ts))
 
+        def read(floats: Floats, values: Floats) -> list[Answer]:
+            stepper = self._stepper(values)
+            return stepper.blocks(stepper.apply(answer, replaced(end, mask, floats)))
+
         point, inputs = jax.vjp(read, floats, self._values)[1](self._cotangent)
-        return Cotangents(point, inputs, jnp.sum(ts < end.t, dtype=jnp.int32))
+        return Cotangents(point, inputs, jnp.sum(self._smooth.ivp.ts < last, dtype=jnp.int32))
 
     def _undo(self, found: Cotangents, records: PyTree, count: Integer) -> Cotangents:
         """Go back through the first `count` turns of `records`."""
 
         def one(carry: tuple[Integer, Cotangents]) -> tuple[Integer, Cotangents]:
-            (point, decisions), found = _read(records, carry[0] - 1), carry[1]
+            (carried, decisions), found = _read(records, carry[0] - 1), carry[1]
+            point = self._smooth.value(carried)
             # What follows the last output that counts may be NaN, and must spoil nothing.
             counts = jnp.stack([point.t <= self.last_time, *(x.any() for x in found.point)]).any()
             own = found._replace(inputs=self._for_step(point, found.inputs))
             skipped = own._replace(outputs=jnp.minimum(found.outputs, self._used))
             needed = decisions.accept & counts
-            before = if_needed(needed, lambda: self._before(own, point, decisions), skipped)
+            before = if_needed(needed, lambda: self._before(own, carried, decisions), skipped)
             inputs = [
                 with_row(whole, point.leg, part[0]) if is_jumps else part
                 for whole, part, is_jumps in zip(
@@ -142,15 +155,20 @@ class Adjoint:
         pairs = zip(values, self._is_jumps, strict=True)
         return [pick(x, point.leg)[None] if is_jumps else x for x, is_jumps in pairs]
 
-    def _before(self, after: Cotangents, point: Point, decisions: Decisions) -> Cotangents:
+    def _before(self, after: Cotangents, point: Carried, decisions: Decisions) -> Cotangents:
         """The cotangents at `point`, from those `after` its step."""
-        (mask, floats), values = floats_of(point), self._for_step(point, self._values)
+        mask, floats = floats_of(point)
+        values = self._for_step(self._smooth.value(point), self._values)
 
-        def advance(floats: Floats, values: Floats) -> tuple[PyTree, Step]:
-            stepper, start = self._stepper(values), replaced(point, mask, floats)
+        def turn(stepper: Stepper, start: Point) -> tuple[Point, Step]:
             step = stepper.step(start, decisions.aim)
             end = stepper.arrive(start, step, decisions.arrival)[0]
-            step = step._replace(y=step.y[:0], error=None, memory=None)
+            return end, step._replace(y=step.y[:0], error=None, memory=None)
+
+        def advance(floats: Floats, values: Floats) -> tuple[PyTree, Carried]:
+            stepper = self._stepper(values)
+            blocks = stepper.blocks(stepper.apply(turn, replaced(point, mask, floats)))
+            end, step = (stepper.joined(list(x)) for x in zip(*blocks, strict=True))
             return (floats_of(end)[1], floats_of(step)[1], values), step
 
         _, pull, step = jax.vjp(advance, floats, values, has_aux=True)
@@ -158,24 +176,26 @@ class Adjoint:
         return Cotangents._make([*pull((after.point, *later)), outputs])
 
     def _within(
-        self, step: Step, values: Floats, after: Cotangents
+        self, step: Carried, values: Floats, after: Cotangents
     ) -> tuple[Integer, tuple[Floats, Floats]]:
         """From the outputs in a step: its cotangents, and those of the inputs so far."""
-        mask, floats = floats_of(step)
+        (mask, floats), start = floats_of(step), self._smooth.value(step).start
 
         def is_inside(carry: tuple[Integer, PyTree]) -> Flag:
-            return (carry[0] > 0) & (pick(self._smooth.ivp.ts, carry[0] - 1) >= step.start)
+            return (carry[0] > 0) & (pick(self._smooth.ivp.ts, carry[0] - 1) >= start)
 
         def one(carry: tuple[Integer, PyTree]) -> tuple[Integer, PyTree]:
             index, inside = carry[0] - 1, jnp.ones((), bool)
 
-            def read(floats: Floats, values: Floats) -> Array:
+            def output(stepper: Stepper, step: Step) -> Array:
+                return stepper.within(step, pick(stepper.ivp.ts, index), inside)
+
+            def read(floats: Floats, values: Floats) -> list[Array]:
                 stepper = self._stepper(values)
-                t = pick(stepper.ivp.ts, index)
-                return stepper.within(replaced(step, mask, floats), t, inside)
+                return stepper.blocks(stepper.apply(output, replaced(step, mask, floats)))
 
             pull = jax.vjp(read, floats, values)[1]
-            return index, _add(carry[1], pull(pick(self._cotangent.states, index)))
+            return index, _add(carry[1], pull([pick(x.states, index) for x in self._cotangent]))
 
         return jax.lax.while_loop(
             is_inside, one, (after.outputs, (zeros_like(floats), after.inputs))

@@ -8,8 +8,8 @@ inputs by the adjoint. Its transposes and derivatives are the same form again.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,7 +18,7 @@ from mprk_jax.backends.sealed import sealed
 from mprk_jax.core.types import Flag, PyTree
 from mprk_jax.derivatives.adjoint import Adjoint
 from mprk_jax.derivatives.calls import Mask, chosen, filled, moving_of, replaced
-from mprk_jax.derivatives.sensitivities import Seeds, Sensitivities, probe
+from mprk_jax.derivatives.sensitivities import Seeds, Sensitivities, identity, probe
 from mprk_jax.derivatives.smooth import Smooth
 from mprk_jax.driver.passes import Settings
 from mprk_jax.integrate.ivp import IVP
@@ -30,16 +30,21 @@ NEARLY = 0.999
 """Two passes that fail for the same reason get as far as each other, to within this part."""
 
 
-class Known(NamedTuple):
-    """What the solve itself found."""
+class Known(eqx.Module):
+    """What the solve itself found. The answer is its first block, and the others are the Jacobians
+    in the leaves `masks`, which are differentiated with it."""
 
-    answer: Answer
+    blocks: list[Answer]
     settings: Settings
     is_rough: Flag
+    masks: tuple[Mask, ...] = eqx.field(static=True)
+
+    def seeds(self, ivp: IVP) -> tuple[Seeds, ...]:
+        return tuple(identity(ivp, mask) for mask in self.masks)
 
 
-Slot = Seeds | Answer
-"""A tangent of the inputs, or a cotangent of the answer."""
+Slot = Seeds | list[Answer]
+"""A tangent of the inputs, or a cotangent of the blocks."""
 
 _Inputs = tuple[tuple[IVP, Known, list[Slot]], Slot]
 
@@ -70,7 +75,7 @@ def form(ivp: IVP, known: Known, slots: list[Slot], open_at: Mask | None) -> Slo
     def transpose(first: tuple[IVP, Known, list[Slot]], cotangent: Slot) -> Slot:
         ivp, known, others = first
         like = (
-            known.answer
+            known.blocks
             if open_at is None
             else Seeds(chosen(open_at, jax.tree.leaves(ivp)), open_at)
         )
@@ -85,13 +90,13 @@ def _whole(like: Slot, sparse: Slot) -> Slot:
     return jax.tree.unflatten(jax.tree.structure(like), filled(like, sparse))
 
 
-def _forward(ivp: IVP, known: Known, slots: list[PyTree], columns: bool) -> Answer:
+def _forward(ivp: IVP, known: Known, slots: list[PyTree], columns: bool) -> list[Answer]:
     """With `columns`, the last slot has a first axis, all along which share their steps."""
     seeds = [Seeds([x[..., None] for x in slot.tangents], slot.mask) for slot in slots]
     if columns:
         seeds[-1] = Seeds([jnp.moveaxis(x, 0, -1) for x in slots[-1].tangents], slots[-1].mask)
-    stepper = Sensitivities.along(ivp, tuple(seeds))
-    answer, *_, pushed = stepper.blocks(march(known.settings.loop(stepper))[0])
+    stepper, count = Sensitivities.along(ivp, (*known.seeds(ivp), *seeds)), len(known.blocks)
+    blocks = stepper.blocks(march(known.settings.loop(stepper))[0])
 
     def tidy(x: Array, here: Array, there: Array) -> Array:
         x, is_lost = (
@@ -101,7 +106,7 @@ def _forward(ivp: IVP, known: Known, slots: list[PyTree], columns: bool) -> Answ
         x = jnp.where(jnp.isnan(there)[None], 0, jnp.where(is_lost[None], jnp.nan, x))
         return x if columns else x[0]
 
-    return jax.tree.map(tidy, pushed, answer, known.answer)
+    return jax.tree.map(tidy, blocks[-count:], blocks[:count], known.blocks)
 
 
 def _for_adjoint(ivp: IVP) -> IVP:
@@ -112,20 +117,24 @@ def _for_adjoint(ivp: IVP) -> IVP:
 
 
 def _backward(ivp: IVP, known: Known, slots: list[Slot], open_at: Mask) -> Seeds:
-    (given,) = (slot for slot in slots if isinstance(slot, Answer))
-    cotangent = jax.tree.map(lambda c, x: jnp.where(jnp.isnan(x), 0, c), given, known.answer)
+    (given,) = (slot for slot in slots if isinstance(slot, list))
+    cotangent = jax.tree.map(lambda c, x: jnp.where(jnp.isnan(x), 0, c), given, known.blocks)
     directions = [slot for slot in slots if isinstance(slot, Seeds)]
     outer = [slot.mask for slot in directions]
 
     def pull(ivp: IVP) -> list[Array]:
-        smooth = known.settings.loop(Smooth.of(_for_adjoint(ivp), [open_at, *outer])).stepper
-        chooser: Stepper = smooth if directions else Stepper(Smooth.of(ivp, [open_at]).ivp)
+        seeds, masks = known.seeds(ivp), [open_at, *outer]
+        smooth = known.settings.loop(Sensitivities.along(_for_adjoint(ivp), seeds, masks)).stepper
+        assert isinstance(smooth, Sensitivities)
+        chooser: Stepper = smooth
         if ivp.controller.is_adaptive:
-            chooser = Sensitivities.along(ivp, (probe(ivp, open_at),), outer)
+            chooser = Sensitivities.along(ivp, (*seeds, probe(ivp, open_at)), outer)
+        elif smooth.order == 1:
+            chooser = Stepper(Smooth.of(ivp, masks).ivp)
         adjoint = Adjoint(smooth, open_at, cotangent)
         gradient, reached = adjoint.run(known.settings.loop(chooser))
-        of_end = jnp.stack([x.any() for x in jax.tree.leaves(cotangent[1:])]).any()
-        needed = jnp.maximum(adjoint.last_time, jnp.where(of_end, NEARLY * known.answer.t, 0))
+        of_end = jnp.stack([x.any() for x in jax.tree.leaves([x[1:] for x in cotangent])]).any()
+        needed = jnp.maximum(adjoint.last_time, jnp.where(of_end, NEARLY * known.blocks[0].t, 0))
         factor = jnp.where(known.is_rough | (reached < needed), jnp.nan, 1)
         return [x * factor.astype(x.dtype) for x in gradient]
 

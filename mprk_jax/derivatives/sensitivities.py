@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mprk_jax.backends.lanes import map_columns
@@ -72,6 +73,15 @@ def units(ivp: IVP) -> list[Array]:
     return [own_size(x) for x in jax.tree.leaves(ivp)]
 
 
+def identity(ivp: IVP, mask: Mask) -> Seeds:
+    """A column for each input."""
+    leaves = chosen(mask, jax.tree.leaves(ivp))
+    ends = np.cumsum([x.size for x in leaves])
+    rows = np.split(np.eye(ends[-1]), ends[:-1])
+    pairs = zip(leaves, rows, strict=True)
+    return Seeds([jnp.asarray(e.reshape(*x.shape, -1), x.dtype) for x, e in pairs], mask)
+
+
 def probe(ivp: IVP, mask: Mask) -> Seeds:
     """One irregular direction. It stirs every mode, so steps that suit it suit a gradient.
 
@@ -123,6 +133,12 @@ class Sensitivities(Smooth):
         for _ in self.seeds:
             blocks = [part for dual in blocks for part in dual]
         return blocks
+
+    def joined(self, blocks: list[PyTree]) -> Carried:
+        """The inverse of `blocks`. It leaves out those of any later seeds."""
+        for _ in self.seeds:
+            blocks = list(map(Dual, blocks[::2], blocks[1::2]))
+        return blocks[0]
 
     def first_sizes(self) -> list[Columns]:
         return [size[1] for size in self.expected]

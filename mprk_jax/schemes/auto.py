@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mprk_jax.core.types import Flag, Integer, Scalar, Species, State
+from mprk_jax.core.types import Flag, Integer, Rates, Scalar, Species, State
 from mprk_jax.schemes import tsitouras
 from mprk_jax.schemes.correction import AbstractPredictor, Prediction
 from mprk_jax.schemes.dense import Update
@@ -43,8 +43,8 @@ class Auto(AbstractPredictor):
     order = 4
     linearises = True
 
-    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction:
-        return MPRosenbrock().predict(flow, t, y, dt, degree=4)
+    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar, r0: Rates) -> Prediction:
+        return MPRosenbrock().predict(flow, t, y, dt, r0, degree=4)
 
     def first_memory(self, flow: Flow, t: Scalar, y: State) -> Stiffness:
         irregular = _irregular(flow.patankar.graph.species(y))
@@ -57,7 +57,8 @@ class Auto(AbstractPredictor):
             return self.advance(flow, t, y, dt), None
         rate, direction = _fastest(*jax.lax.stop_gradient((flow, t, y, memory.direction)))
         is_stiff = ~(dt * rate <= jnp.where(memory.is_stiff, RELAXED, STRAINED))
-        prediction = jax.lax.cond(is_stiff, self.predict, MPExplicit().predict, flow, t, y, dt)
+        start = flow, t, y, dt, flow.rates(t, y)
+        prediction = jax.lax.cond(is_stiff, self.predict, MPExplicit().predict, *start)
         steps = memory.stiff_steps + (is_stiff & (dt > 0)).astype(jnp.int32)
         return prediction.corrected(), Stiffness(direction, is_stiff, steps)
 

@@ -151,10 +151,11 @@ class AbstractPredictor(AbstractScheme):
     corrects_a_prediction = True
 
     @abc.abstractmethod
-    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction: ...
+    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar, r0: Rates) -> Prediction:
+        """`r0` are the rates at the start."""
 
     def advance(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Update:
-        return self.predict(flow, t, y, dt).corrected()
+        return self.predict(flow, t, y, dt, flow.rates(t, y)).corrected()
 
 
 def moved_by(patankar: Patankar, y: Species, change: Species) -> Species:

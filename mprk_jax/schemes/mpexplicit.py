@@ -23,9 +23,9 @@ class MPExplicit(AbstractPredictor):
 
     order = 5
 
-    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar) -> Prediction:
+    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar, r0: Rates) -> Prediction:
         patankar, start = flow.patankar, flow.patankar.graph.species(y)
-        r, k = _stages(flow, t, start, dt)
+        r, k = _stages(flow, t, start, dt, r0)
 
         def moved(weights: Sequence[float]) -> Rates:
             return dt * weighted_sum(weights, r)
@@ -38,7 +38,9 @@ class MPExplicit(AbstractPredictor):
         return Prediction(curve, error, dt * r[0])
 
 
-def _stages(flow: Flow, t: Scalar, y: Species, dt: Scalar) -> tuple[list[Rates], list[Species]]:
+def _stages(
+    flow: Flow, t: Scalar, y: Species, dt: Scalar, r1: Rates
+) -> tuple[list[Rates], list[Species]]:
     """The rates and the increment of each stage."""
 
     def stage(
@@ -49,7 +51,6 @@ def _stages(flow: Flow, t: Scalar, y: Species, dt: Scalar) -> tuple[list[Rates],
         k = dt * flow.net(r)
         return [*earlier[1:], k], (r, k)
 
-    r1 = flow.rates(t, y)
     k1, rows = dt * flow.net(r1), jax.tree.map(lambda x: x.astype(y.dtype), tsitouras.LATER_STAGES)
     r, k = jax.lax.scan(stage, [*[jnp.zeros_like(y)] * 5, k1], rows)[1]
     return [r1, *jnp.unstack(r)], [k1, *jnp.unstack(k)]

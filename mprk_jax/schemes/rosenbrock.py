@@ -31,9 +31,11 @@ class MPRosenbrock(AbstractPredictor):
     order = 4
     linearises = True
 
-    def predict(self, flow: Flow, t: Scalar, y: State, dt: Scalar, degree: int = 3) -> Prediction:
+    def predict(
+        self, flow: Flow, t: Scalar, y: State, dt: Scalar, r0: Rates, degree: int = 3
+    ) -> Prediction:
         """The dense output has at least that `degree`."""
-        patankar, graph, r0 = flow.patankar, flow.patankar.graph, flow.rates(t, y)
+        patankar, graph = flow.patankar, flow.patankar.graph
         start, method = graph.species(y), rodas.method_for(flow.rtol, degree)
         linear = linearise(flow, t, start, r0, h := method.gamma * dt)
         r, k = _stages(method, flow, linear, t, start, dt, r0)

@@ -82,7 +82,9 @@ class Rationed(AbstractRateLaw):
         return self._cut(t, y, self.law.checked(t, y, signed), None)
 
     def _cut(self, t: Scalar, y: Species, rates: Rates, more: Species | None) -> Rates:
-        return if_needed(self.empty.any(), lambda: self.ration(t, y, rates).rates(more), rates)
+        # Reverse mode would otherwise keep room for each link, in every stage that needs none.
+        cut = jax.checkpoint(lambda: self.ration(t, y, rates).rates(more), prevent_cse=False)
+        return if_needed(self.empty.any(), cut, rates)
 
     def partials(self, t: Scalar, y: Species) -> Partials:
         """A share is an algebraic unknown. It takes its donor's column, as if that were stiff."""

@@ -248,3 +248,28 @@ def test_the_adjoint_of_a_mechanism_agrees_with_differences():
     direction = np.cos(np.arange(45))
     difference = (ozone(1e-3 * direction) - ozone(-1e-3 * direction)) / 2e-3
     assert jax.grad(ozone)(np.zeros(45)) @ direction == pytest.approx(float(difference), rel=1e-4)
+
+
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("inner", ["rate", "doses"])
+@pytest.mark.sample(every=4)
+def test_a_jacobian_differentiated_in_many_doses_and_their_times(inner, outer):
+    ts, pattern = np.array([0, 2.5, 4, 7]), np.tile([1.0, 0], (7, 1))
+
+    def solved(k, times, size):
+        return mj.solve(DECAY, mj.Auto(), [0, 0], ts, k, doses=(times, size * pattern)).ys[:, 0]
+
+    def exact(k, times, size):
+        ages = ts[:, None] - times[None]
+        return size * jnp.where(ages > 0, jnp.exp(-k * ages), 0).sum(axis=1)
+
+    def criterion(levels, p):
+        given = p[0], p[1] + np.arange(7.0), p[2]
+        slopes = jax.jacfwd(levels, 0 if inner == "rate" else 2)(*given)
+        return ((1 + slopes) ** 2).sum()
+
+    found, expected = (
+        jax.jit(outer(lambda p, f=f: criterion(f, p)))(np.array([0.7, 0.2, 3]))
+        for f in (solved, exact)
+    )
+    assert_close(found, expected, rtol=1e-4, atol=1e-7)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,17 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
-from mprk_jax.backends.jaxprs import Atom, Jaxpr, bind, cost, inlined, loop_parts, opened, shape_of
+from mprk_jax.backends.jaxprs import (
+    REMATS,
+    Atom,
+    Jaxpr,
+    bind,
+    cost,
+    inlined,
+    loop_parts,
+    opened,
+    shape_of,
+)
 from mprk_jax.backends.lanes.flags import Dependence, Flags, is_entered
 from mprk_jax.backends.lanes.moves import expanded, moved, widened
 from mprk_jax.backends.lapack import one_by_one
@@ -33,6 +44,7 @@ class Lanes:
     size: int
     dependence: Dependence
     active: Mask | None = None
+    calls: dict[Any, Callable[..., Values]] = dataclasses.field(default_factory=dict)
 
     def run(
         self,
@@ -102,7 +114,10 @@ class Lanes:
         name, params = eqn.primitive.name, eqn.params
         if call := inlined(eqn, self.dependence.keep_rules):
             program, places = call
-            return self.run(program, [inputs[i] for i in places], [given[i] for i in places], made)
+            inputs, given = [inputs[i] for i in places], [given[i] for i in places]
+            if self.dependence.keep_rules and self.active is None and cost(program) == math.inf:
+                return self._as_call(name, program, given, made)(*inputs)
+            return self.run(program, inputs, given, made)
         if name == "custom_jvp_call":
             return self._with_rule(eqn, inputs, given, made)
         if name == "cond" and not params.get("branches_platforms"):
@@ -110,6 +125,19 @@ class Lanes:
         if name == "while" and self.dependence.stops_apart(eqn, given):
             return self._until_all_stop(eqn, inputs, given)
         return self._loop(eqn, inputs, given, made) if name in ("scan", "while") else None
+
+    def _as_call(
+        self, name: str, program: Jaxpr, given: Flags, made: Flags
+    ) -> Callable[..., Values]:
+        """A call that holds a loop stays one, so it is traced and differentiated only once."""
+        if (key := (name, program, *given)) not in self.calls:
+            keep = (
+                jax.jit
+                if name not in REMATS
+                else functools.partial(jax.checkpoint, prevent_cse=False)
+            )
+            self.calls[key] = keep(lambda *inputs: self.run(program, inputs, given, made))
+        return self.calls[key]
 
     def _choice(
         self, branches: Sequence[Jaxpr], inputs: Values, given: Flags, made: Flags
