@@ -7,6 +7,7 @@ A bad value that is known now raises at once. One that is traced, and any bad `y
 import math
 import numbers
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -144,8 +145,16 @@ def as_controller(
     return controller if is_concrete(controller) else jax.lax.stop_gradient(controller)
 
 
+class UnlessOverdrawn(NamedTuple):
+    """A `max_steps` for a solve that is of no use once a species is overdrawn. It need not then
+    press on where it is slow."""
+
+    max_steps: int | None
+    patience: int = 2048
+
+
 def as_limits(
-    max_steps: int | None,
+    max_steps: int | UnlessOverdrawn | None,
     controller: Controller,
     ts: Times,
     stops: int = 0,
@@ -158,6 +167,9 @@ def as_limits(
     Events and switches may be a regimen too, which `recurs` an unknown number of times.
     Tables in the rates have so many `knots`.
     """
+    if isinstance(max_steps, UnlessOverdrawn):
+        limits = as_limits(max_steps.max_steps, controller, ts, stops, kept, recurs, knots)
+        return limits._replace(once_overdrawn=max_steps.patience)
     if max_steps is not None:
         if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
             raise ValueError(

@@ -112,7 +112,10 @@ def parse(
             map(_NUMBER.fullmatch, cells)
         ):
             raise ValueError(f"{file}, row {number}, holds data, but stands above the header.")
-    records = _records(lines[start + 1 :], delimiter, file, start + 1)
+    records = list(_records(lines[start + 1 :], delimiter, file, start + 1))
+    shapes = {(len(x), lines[number - 1][:1]) for number, x in records if any(x)}
+    if shapes == {(len(header) + 1, '"')} and lines[start].startswith('"'):
+        header = ["", *header]  # R's `write.table` gives its row names no heading.
     table = _rectangular(Table(file, header, start + 1, [], []), records, delimiter)
     return table if delimiter == "," else _with_points(table)
 
@@ -139,7 +142,7 @@ def _records(
         raise ValueError(f"{file}, row {number + 1}, cannot be read: {error}.") from None
 
 
-def _rectangular(table: Table, records: Iterator[tuple[int, list[str]]], delimiter: str) -> Table:
+def _rectangular(table: Table, records: list[tuple[int, list[str]]], delimiter: str) -> Table:
     """With the `records` that hold anything, and only the columns that have a heading."""
     file, header, width = table.file, table.header, len(table.header)
     kept, seen = [i for i, name in enumerate(header) if name], set[str]()
@@ -155,7 +158,8 @@ def _rectangular(table: Table, records: Iterator[tuple[int, list[str]]], delimit
             raise ValueError(
                 f"{file}, row {number}, has {len(texts)} cells, but the header has {width}. "
                 f"They are separated by {delimiter!r}, so a list, a formula or a decimal comma "
-                "with that mark needs quotes. Or save the table with tabs."
+                "with that mark needs quotes, or tabs as separators. From R, save it "
+                " with `row.names = FALSE`."
             )
         if len(texts) <= kept[-1] and delimiter != "\t":  # Editors strip tabs from a line's end.
             raise ValueError(

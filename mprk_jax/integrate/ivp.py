@@ -65,6 +65,8 @@ class StepLimits(NamedTuple):
     without_progress: int
     may_grow: bool
     """Whether a finer pass may take more."""
+    once_overdrawn: int | None = None
+    """In place of `without_progress`, once a species is overdrawn."""
 
 
 class IVP(eqx.Module):

@@ -113,7 +113,7 @@ class Loop(NamedTuple):
         failure = select(accept, failure, Failure(status, jnp.int32(0)))
 
         counts = _counted(ivp, old.counts, point, step, end, accept, arrival.root)
-        spent = self._is_spent(counts) & ~(accept & ~ivp.is_before(end, ivp.ts[-1]))
+        spent = self._is_spent(counts, point) & ~(accept & ~ivp.is_before(end, ivp.ts[-1]))
         failure = failure.otherwise(Failure.where(Status.MAX_STEPS, spent))
         moved = (
             carried,
@@ -128,11 +128,13 @@ class Loop(NamedTuple):
         progress = Progress._make([carried, kept, *memories, counts, failure])
         return progress, Decisions(aim, accept, arrival)
 
-    def _is_spent(self, counts: Counts) -> Flag:
+    def _is_spent(self, counts: Counts, point: Point) -> Flag:
         tried, limits = counts.accepted + counts.rejected, self.stepper.ivp.limits
         spent = tried >= limits.total
         if limits.without_progress < limits.total:
             spent |= tried - counts.at_progress >= limits.without_progress
+        if limits.once_overdrawn is not None and point.overdrawn is not None:
+            spent |= point.overdrawn.any() & (tried - counts.at_progress >= limits.once_overdrawn)
         return spent & (tried >= self.more_steps)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from mprk_jax.api.failures import announce
-from mprk_jax.api.options import as_events, never_throw
+from mprk_jax.api.options import UnlessOverdrawn, as_events, never_throw
 from mprk_jax.api.solution import Solution
 from mprk_jax.api.solve import solve
 from mprk_jax.api.steady import SteadyState, settled, steady_state
@@ -59,6 +59,9 @@ def simulate(
     y0, throw = _prepared(setting, times[0], options)
     dynamics, args = setting.dynamics, setting.args
     events = [*dynamics.events(opened=False), *as_events(options.pop("events", None))]
+
+    if args.signed and dynamics.equations.description.is_signed and not dynamics.drawn.any():
+        options["max_steps"] = UnlessOverdrawn(options.get("max_steps"))
 
     def run(system: AbstractSystem, y0: Species, throw: bool) -> Solution:
         return solve(

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mprk_jax as mj
+from mprk_jax.api.options import UnlessOverdrawn
 
 
 def _pump(t, y, k):
@@ -103,3 +104,11 @@ def test_a_rate_that_runs_backwards_from_an_empty_receiver():
     network = mj.ReactionNetwork(lines, rates=lambda t, y, _: -1e-30 * y[:1], signed=True)
     run = mj.solve(network, mj.MPRosenbrock(), [1, 0, 1], [0, 10], max_steps=200, throw=False)
     assert_allclose(run.ys[-1], [1, 0, 1], atol=1e-15)
+
+
+def test_a_solve_that_an_overdraft_makes_useless_does_not_press_on():
+    system = mj.ODE(lambda t, y, drain: jnp.array([-drain, 1 + jnp.sin(3e3 * t)]))
+    options = {"max_steps": UnlessOverdrawn(None, 50), "atol": 1e-9, "throw": False}
+    kept, sunk = (mj.solve(system, mj.Auto(), [1, 1], [0, 4], x, **options) for x in (0.1, 1.0))
+    assert (kept.status, sunk.status) == (mj.Status.SUCCESS, mj.Status.OVERDRAWN)
+    assert 1 <= sunk.t_reached < 1.2

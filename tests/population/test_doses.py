@@ -106,6 +106,7 @@ CLEAN = "ID,TIME,AMT,DV,WT\n1,0,10,.,70.5\n1,2.5,.,3.5,70.5\n"
 
 @each(
     data={
+        "R's row names": '"ID" "TIME" "AMT" "DV" "WT"\n"7" 1 0 10 NA 70.5\n"8" 1 2.5 0 3.5 NA\n',
         "spaces": CLEAN.replace(",", "   ").replace("\n", "\n  "),
         "a European sheet": CLEAN.replace(",", ";").replace(".5", ",5"),
         "errors of a sheet": "X,ID,TIME,AMT,DV,WT\n#N/A,1,0,10,,70.5\n#DIV/0!,1,2.5,,3.5,70.5",
