@@ -106,6 +106,7 @@ def test_a_rate_that_runs_backwards_from_an_empty_receiver():
     assert_allclose(run.ys[-1], [1, 0, 1], atol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore::mprk_jax.OverdrawnWarning")
 def test_a_solve_that_an_overdraft_makes_useless_does_not_press_on():
     system = mj.ODE(lambda t, y, drain: jnp.array([-drain, 1 + jnp.sin(3e3 * t)]))
     options = {"max_steps": UnlessOverdrawn(None, 50), "atol": 1e-9, "throw": False}
