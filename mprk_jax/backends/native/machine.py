@@ -64,8 +64,8 @@ def _passes() -> Any:
     return passes
 
 
-def object_code(text: str, processor: Processor, level: int = 2) -> bytes:
-    """The IR is already what should run. More passes cost time, and made it no faster."""
+def object_code(text: str, processor: Processor, level: int = 1) -> bytes:
+    """The IR is already what should run. More passes, or level 2, only cost time."""
     with _LOCK:
         llvm, target = _llvm(), _target(processor, level)
         header = f'target datalayout = "{target.target_data}"\ntarget triple = "{target.triple}"\n'
