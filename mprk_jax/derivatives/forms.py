@@ -98,15 +98,21 @@ def _forward(ivp: IVP, known: Known, slots: list[PyTree], columns: bool) -> list
     stepper, count = Sensitivities.along(ivp, (*known.seeds(ivp), *seeds)), len(known.blocks)
     blocks = stepper.blocks(march(known.settings.loop(stepper))[0])
 
-    def tidy(x: Array, here: Array, there: Array) -> Array:
-        x, is_lost = (
-            jnp.moveaxis(x.reshape(*here.shape, -1), -1, 0),
-            jnp.isnan(here) | known.is_rough,
-        )
-        x = jnp.where(jnp.isnan(there)[None], 0, jnp.where(is_lost[None], jnp.nan, x))
+    def tidy(x: Array, is_lost: Array, is_missing: Array) -> Array:
+        x = jnp.moveaxis(x.reshape(*is_lost.shape, -1), -1, 0)
+        x = jnp.where(is_missing[None], 0, jnp.where((is_lost | known.is_rough)[None], jnp.nan, x))
         return x if columns else x[0]
 
-    return jax.tree.map(tidy, blocks[-count:], blocks[:count], known.blocks)
+    return jax.tree.map(tidy, blocks[-count:], _unreached(blocks[:count]), _unreached(known.blocks))
+
+
+def _unreached(blocks: list[Answer]) -> list[Answer]:
+    """For each entry, whether the pass ended before it. Only the answer shows that, by a NaN."""
+
+    def like(x: Array, value: Array) -> Array:
+        return jax.lax.broadcast_in_dim(jnp.isnan(value), x.shape, range(value.ndim))
+
+    return [jax.tree.map(like, block, blocks[0]) for block in blocks]
 
 
 def _for_adjoint(ivp: IVP) -> IVP:
@@ -118,7 +124,7 @@ def _for_adjoint(ivp: IVP) -> IVP:
 
 def _backward(ivp: IVP, known: Known, slots: list[Slot], open_at: Mask) -> Seeds:
     (given,) = (slot for slot in slots if isinstance(slot, list))
-    cotangent = jax.tree.map(lambda c, x: jnp.where(jnp.isnan(x), 0, c), given, known.blocks)
+    cotangent = jax.tree.map(lambda c, x: jnp.where(x, 0, c), given, _unreached(known.blocks))
     directions = [slot for slot in slots if isinstance(slot, Seeds)]
     outer = [slot.mask for slot in directions]
 

@@ -166,7 +166,8 @@ def _judge(
     least = LEAST_ENTRY * size.max(axis=0) + jnp.finfo(seen.dtype).tiny
 
     def ratio(beside_state: Columns) -> Scalar:
-        ratios = error / (size + beside_state[None] * level + least[None])
+        floor = jnp.where(beside_state[None] > 0, beside_state[None] * level, 0)  # Not 0 * inf.
+        ratios = error / (size + floor + least[None])
         return jnp.where((ratios < jnp.inf) & (size < jnp.inf), ratios, jnp.inf).max() / scale.rtol
 
     return ratio(expected[0]), ratio(jnp.minimum(expected[0], seen)), seen

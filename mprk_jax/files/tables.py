@@ -17,6 +17,8 @@ MAX_TITLE = 100
 
 BLANK = frozenset(("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None"))
 
+_FROM_R = "From R, save it with `row.names = FALSE`."
+
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[\d.]*,[\d,.]+(e[+-]?\d+)?", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"(?m)^[+-]?(?![1-9]\d{0,2},\d{3}$)\d*,\d+([eE][+-]?\d+)?$")
@@ -158,8 +160,7 @@ def _rectangular(table: Table, records: list[tuple[int, list[str]]], delimiter: 
             raise ValueError(
                 f"{file}, row {number}, has {len(texts)} cells, but the header has {width}. "
                 f"They are separated by {delimiter!r}, so a list, a formula or a decimal comma "
-                "with that mark needs quotes, or tabs as separators. From R, save it "
-                " with `row.names = FALSE`."
+                f"with that mark needs quotes, or tabs as separators. {_FROM_R}"
             )
         if len(texts) <= kept[-1] and delimiter != "\t":  # Editors strip tabs from a line's end.
             raise ValueError(
@@ -170,7 +171,7 @@ def _rectangular(table: Table, records: list[tuple[int, list[str]]], delimiter: 
             for place, (name, text) in enumerate(itertools.zip_longest(header, texts)):
                 if place and text and not name:  # The first may be the index that pandas writes.
                     cell = Cell(text, file, number, str(place + 1))
-                    raise cell.mistake(f"{text!r} stands in a column with no heading.")
+                    raise cell.mistake(f"{text!r} stands in a column with no heading. {_FROM_R}")
             texts = [texts[i] if i < len(texts) else "" for i in kept]
         table.rows.append(texts)
         table.numbers.append(number)

@@ -65,6 +65,7 @@ def _first(
 ) -> State:
     space = objective.space
     point = jnp.clip(space.point(values), *space.box)
+    point = jnp.where(space.lower <= space.upper, point, jnp.nan)  # Traced bounds are unchecked.
     method, with_jacobian = methods.choose(optimizer, len(point))
     terms, infinite = jnp.zeros(objective.size(), point.dtype), jnp.array(jnp.inf, point.dtype)
     jacobian = jnp.zeros((len(terms), len(point)), point.dtype) if with_jacobian else None

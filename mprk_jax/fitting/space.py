@@ -39,9 +39,12 @@ class Space(eqx.Module):
         if not sum(x.size for x in jax.tree.leaves(_floats(start))):
             raise ValueError("`params` holds no numbers to fit.")
         lower, upper = (spread("bounds", end, start) for end in _as_ends(bounds, start))
-        flags, xp = spread("positive", as_mapping(positive), start) != 0, numpy_for(lower)
+        positive = _complete("positive", as_mapping(positive), start, True)
+        flags, xp = spread("positive", positive, start) != 0, numpy_for(lower)
         flags = flags & ~((lower < 0) & (lower > -np.inf))
         space = cls(start, flags, numpy_for(flags).where(flags, xp.maximum(lower, 0), lower), upper)
+        for end in (lower, upper):
+            space._require("bounds", end, end == end, "numbers, or `None` for no bound")
         space._require("bounds", lower, lower <= upper, "(lower, upper), in that order")
         return space
 
@@ -174,7 +177,8 @@ def _as_parameters(params: PyTree) -> PyTree:
     """Numbers as float arrays. Of a module, only the arrays are parameters."""
 
     def convert(x: PyTree) -> PyTree:
-        number = eqx.is_array_like(x) and not isinstance(x, bool)
+        is_key = eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+        number = eqx.is_array_like(x) and not isinstance(x, bool) and not is_key
         return as_floats("params", x) if number else x
 
     return jax.tree.map(convert, params, is_leaf=lambda x: isinstance(x, eqx.Module))
@@ -189,16 +193,18 @@ def _as_ends(bounds: PyTree, start: PyTree) -> tuple[PyTree, PyTree]:
     else:
         ends = [as_mapping(end) for end in _as_pair((None, None) if bounds is None else bounds)]
 
-    def complete(end: PyTree, branch: PyTree, default: float) -> PyTree:
-        if not isinstance(end, Mapping):
-            return default if end is None else end
-        if unknown := [
-            name for name in end if not isinstance(branch, Mapping) or name not in branch
-        ]:
-            raise ValueError(f"`bounds` names {unknown[0]!r}, which is not a key of `params`.")
-        return {name: complete(end.get(name), branch[name], default) for name in branch}
+    return _complete("bounds", ends[0], start, -np.inf), _complete("bounds", ends[1], start, np.inf)
 
-    return complete(ends[0], start, -np.inf), complete(ends[1], start, np.inf)
+
+def _complete(name: str, given: PyTree, tree: PyTree, default: float) -> PyTree:
+    """A prefix of `tree`, with the `default` for each `None` and each key that is left out."""
+    if not isinstance(given, Mapping):
+        return jax.tree.map(
+            lambda x: default if x is None else x, given, is_leaf=lambda x: x is None
+        )
+    if unknown := [key for key in given if not isinstance(tree, Mapping) or key not in tree]:
+        raise ValueError(f"`{name}` names {unknown[0]!r}, which is not a key of `params`.")
+    return {key: _complete(name, given.get(key), tree[key], default) for key in tree}
 
 
 def _as_pair(pair: PyTree) -> tuple[PyTree, PyTree]:
@@ -219,15 +225,16 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 def spread(name: str, prefix: PyTree, tree: PyTree) -> Array:
     """Broadcast `prefix` over the float arrays of `tree`, and flatten it."""
 
-    def fill(value: PyTree, branch: PyTree) -> PyTree:
-        xp = numpy_for(value)
-        return jax.tree.map(
-            lambda x: xp.broadcast_to(xp.asarray(value, x.dtype), x.shape), _floats(branch)
-        )
+    def fill(value: PyTree, like: Array) -> Array:
+        array = as_floats(name, value, like.dtype)
+        try:
+            return numpy_for(array).broadcast_to(array, like.shape)
+        except ValueError:
+            raise ValueError(f"it has shape {array.shape} in place of {like.shape}.") from None
 
     def descend(prefix: PyTree, tree: PyTree) -> PyTree:
         if eqx.is_array(tree) or jax.tree_util.all_leaves([prefix]):
-            return fill(prefix, tree)
+            return jax.tree.map(lambda x: fill(prefix, x), _floats(tree))
         return jax.tree.map(descend, prefix, tree, is_leaf=lambda x: x is not prefix)
 
     try:

@@ -96,7 +96,6 @@ def test_the_cotangents_of_weights_add_up_through_branches_and_loops(size):
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2), (2, 5), (2, 40, 7)])
 def test_decompositions_are_lapacks(shape, dtype):
     matrices = np.random.default_rng(0).normal(size=(5, *shape)).astype(dtype)
-    matrices[1].flat[0] = np.nan
 
     def parts(x):
         linalg, first = jax.numpy.linalg, x.ravel()[0]
@@ -107,3 +106,11 @@ def test_decompositions_are_lapacks(shape, dtype):
         return jax.lax.cond(first > 0, lambda: found, lambda: [-y for y in found])
 
     compare(parts, seal(parts), (matrices,), (0,), atol=1e3 * np.finfo(dtype).eps)
+
+
+def test_a_matrix_that_is_not_finite_gives_nan_and_spares_the_others():
+    matrices = np.random.default_rng(0).normal(size=(4, 5, 3))
+    matrices[1, 0, 0], matrices[2, 3, 1] = np.inf, np.nan
+    sizes = jax.vmap(seal(lambda x: jax.numpy.linalg.svd(x, full_matrices=False)[1]))(matrices)
+    assert np.isnan(sizes[1:3]).all()
+    assert np.allclose(sizes[::3], np.linalg.svd(matrices[::3])[1])

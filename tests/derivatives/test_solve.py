@@ -273,3 +273,36 @@ def test_a_jacobian_differentiated_in_many_doses_and_their_times(inner, outer):
         for f in (solved, exact)
     )
     assert_close(found, expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_an_input_without_effect_spoils_nothing_when_a_first_dose_fills_an_empty_system(order):
+    ts, times = np.array([0, 1.5, 3]), np.linspace(0, 2, 17)
+
+    def level(k, sizes):
+        doses = times, jnp.stack([sizes, 0 * sizes], axis=1)
+        return mj.solve(DECAY, mj.Auto(), [0, 0], ts, k, doses=doses).ys[-1, 0]
+
+    def loss(p):
+        return level(p[0], p[1:18]) if order == 1 else jax.jacfwd(level)(p[0], p[1:18])
+
+    ages = 3 - times
+    left = (-ages) ** (order - 1) * np.exp(-0.7 * ages)
+    found = jax.jit(jax.jacfwd(loss))(np.array([0.7, *np.ones(17), 5]))
+    assert_close(found, [-ages @ left, *left, 0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+@pytest.mark.sample(every=2)
+def test_a_second_derivative_whose_pass_fails_is_nan_and_not_zero(outer):
+    def level(k, gains):
+        def rate(t, y, args):
+            return -args[0] * y * args[1].sum() * (1 + jnp.sqrt(args[1][0] - 1 / 16) * (t > 0.5))
+
+        return mj.solve(mj.ODE(rate), mj.Auto(), [1.0], [0, 1], (k, gains), throw=False).ys[-1, 0]
+
+    def slope(gains):
+        return jax.jacfwd(level)(1.0, gains)
+
+    gains = np.full(16, 1 / 16)  # Where the square root has no finite slope.
+    assert np.isnan(jax.jit(outer(slope))(gains)[0])

@@ -139,3 +139,31 @@ def test_bad_input(changes, message):
     good = {"model": curve, "params": {"size": 1.0, "rate": 1.0}, "observed": DATA}
     with pytest.raises((ValueError, TypeError), match=message):
         mj.fit(**good | changes)
+
+
+def test_none_is_no_bound_and_a_name_left_out_is_positive():
+    listed = mj.fit(lambda p: p[0] * jnp.exp(-p[1] * TS), [1, 0.1], DATA, bounds=(0, [None, 0.6]))
+    given = {"size": 1, "rate": 0.1}
+    named = mj.fit(curve, given, DATA, bounds={"rate": (0, 0.6)}, positive={"size": False})
+    decay = np.exp(-0.6 * TS)
+    for found in (listed.params, [named.params["size"], named.params["rate"]]):
+        assert_close(found, [DATA @ decay / (decay @ decay), 0.6], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"bounds": (0, np.nan)}, "or `None` for no bound"),
+        ({"sigma": np.ones(5)}, r"shape \(5,\) in place of \(12,\)"),
+        ({"positive": {"sise": False}}, "`positive` names 'sise'"),
+    ],
+)
+def test_an_option_that_does_not_suit_the_parameters_or_data_is_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        mj.fit(curve, {"size": 1, "rate": 1}, DATA, **options)
+
+
+def test_a_masked_observation_is_missing():
+    hidden, given = np.arange(12) == 4, {"size": 1, "rate": 1}
+    masked = mj.fit(curve, given, np.ma.array(np.where(hidden, 99, DATA), mask=hidden))
+    assert masked.sse == mj.fit(curve, given, np.where(hidden, np.nan, DATA)).sse

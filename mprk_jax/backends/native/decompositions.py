@@ -1,4 +1,7 @@
-"""Rules that call the LAPACK of SciPy, as XLA does. A matrix that it fails on gives NaN."""
+"""Rules that call the LAPACK of SciPy, as XLA does.
+
+A matrix that it fails on, or that is not finite, gives NaN.
+"""
 
 import math
 from collections.abc import Sequence
@@ -49,13 +52,14 @@ class _Call:
             for x in (*arguments, info)
         ]
         with builder.loops(given[1].shape[::2]) as (which, lane):
+            info.put((0,), builder.code.constant(0, _INT))
             with builder.loops((self.matrix.size,)) as (i,):
-                self.matrix.reshaped((self.matrix.size,)).put((i,), given[1].load((which, i, lane)))
-            from_lapack(
-                builder.code,
-                "sd"[self._x.dtype == np.float64] + name,
-                [x.memory.pointer for x in buffers],
-            )
+                entry = given[1].load((which, i, lane))
+                self.matrix.reshaped((self.matrix.size,)).put((i,), entry)
+                info.put((0,), (abs(entry) < math.inf).where(info.load((0,)), 1))
+            with builder.code.when(info.load((0,)).equals(0)):  # LAPACK may never return from inf.
+                routine = "sd"[self._x.dtype == np.float64] + name
+                from_lapack(builder.code, routine, [x.memory.pointer for x in buffers])
             for one, (_, by_lane) in zip(kept, results, strict=True):
                 with builder.loops((one.size,)) as (i,):
                     value = one.reshaped((one.size,)).load((i,))
