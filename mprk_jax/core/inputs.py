@@ -32,8 +32,9 @@ def as_floats(
     try:
         with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
             if is_concrete(value) and not isinstance(value, jax.Array):
-                is_masked = isinstance(value, np.ma.MaskedArray)
-                value = np.ma.filled(1.0 * value, np.nan) if is_masked else np.asarray(value)
+                if isinstance(value, np.ma.MaskedArray):
+                    value = np.ma.filled(value * 1.0, np.nan)
+                value = np.asarray(value)
                 if value.dtype.kind in "iub" or (value.dtype.kind == "f" and dtype is not None):
                     value = value.astype(float if dtype is None else dtype)
                 value = own_copy(value)

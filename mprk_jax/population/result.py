@@ -113,9 +113,8 @@ def estimates(
     covariance[is_blind] = covariance[:, is_blind] = np.nan
     covariance[is_blind, is_blind] = np.inf
     values = _reported(p["params"], scatter.omega(p), scatter.error(p))
-    stderr = jax.flatten_util.ravel_pytree(values)[1](
-        np.sqrt(np.diag(covariance)).astype(point.dtype)
-    )
+    errors = jax.device_put(np.sqrt(np.diag(covariance)).astype(point.dtype))
+    stderr = jax.flatten_util.ravel_pytree(values)[1](errors)
 
     outputs = objective.subjects.observed.shape[1]
     u = terms.reshape(len(trial.ids), -1)[:, outputs : outputs + len(scatter.effects)]
