@@ -74,6 +74,9 @@ class Fronts:
                 np.r_[node[low[entries]], child // ways],
                 np.r_[high[entries], below[child, slot]],
             )
+            if ways == 1:  # What such a front hands on is then the whole of the next.
+                met = np.flatnonzero(depth[: size + conservative] < d)
+                fronts = np.zeros_like(met)
             own = _padded(node[own], own, ways**d, size, BLOCK)
             border = _padded(fronts[depth[met] < d], met[depth[met] < d], ways**d, size, 2**31)
             members = np.c_[own, border]
@@ -154,7 +157,7 @@ def _gathered(handed: Array, rows: Indices, columns: Indices, count: int, width:
     front, spare = jnp.zeros((count * width, width), handed.dtype), width - handed.shape[1]
     if not len(handed):
         return front
-    if count == 1 and np.array_equal(rows, [np.arange(handed.shape[1])]):
+    if len(handed) == 1:
         return jnp.pad(handed[0], (0, spare)) if spare else handed[0]
     padded = jnp.pad(handed.mT, ((0, 0), (0, 1), (0, 0)))
     spread = jax.vmap(lambda x, i: x.at[i].get(mode="promise_in_bounds"))(padded, columns)
