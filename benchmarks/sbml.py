@@ -183,7 +183,7 @@ def roadrunner(text, model, ts, starts):
     integrator.maximum_num_steps = 20_000
     species, names = state.getFloatingSpeciesIds(), state.getGlobalParameterIds()
     moving = [x for x in species if x in model.variables]
-    fixed = [x for x in names if x in model.settable]
+    fixed = [x for x in names if x in model.parameters]
     places = [np.int32(list(map(a.index, b))) for a, b in ((species, moving), (names, fixed))]
     order = [model.variables.index(x) for x in moving]
     amounts = np.asarray(starts.y)[:, order].copy()

@@ -15,8 +15,8 @@ from mprk_jax.core.types import Species, State
 from mprk_jax.integrate.control import Attempt
 from mprk_jax.integrate.ivp import IVP, Point
 from mprk_jax.schemes.dense import AbstractCurve
-from mprk_jax.systems.flow import ROUNDING
-from mprk_jax.systems.rationing import Rationed
+from mprk_jax.systems.flow import ROUNDING, Flow
+from mprk_jax.systems.rationing import Empty, Ration, Rationed
 
 SLOWER = 100
 """A donor is looked at if it would be gone in so many instants at the pace of the last step."""
@@ -33,17 +33,21 @@ def after(ivp: IVP, point: Point, end: Point, run_out: Callable[[Point, Point], 
     t, dt = jax.lax.stop_gradient((end.t, end.t - point.t))
     instant, eps = ivp.controller.instant(ivp, t, dt), jnp.finfo(t.dtype).eps
     is_low = (y <= ivp.least(y)) | point.empty | (y * dt < SLOWER * instant * (old - y))
-    is_low = graph.except_free(is_low, jnp.zeros_like(is_low))
+    is_low, age = graph.except_free(is_low, none := jnp.zeros_like(is_low)), jnp.where(t > 0, t, 1)
 
-    def probe() -> tuple[State, jax.Array, jax.Array]:
+    def probe() -> tuple[State, Empty, Empty]:
         trial = end._replace(empty=is_low)
         flow, lifted = ivp.flow(trial), ivp.moment(trial, t, y).lifted
-        law, time, age = flow.law, flow.time(t), jnp.where(t > 0, t, 1)
+        law, time, trace = flow.law, flow.time(t), flow.patankar.trace
         assert isinstance(law, Rationed)
         ration = law.ration(time, lifted, law.law(time, lifted))
+        demand = jax.lax.stop_gradient(ration.demand)
+        is_drained = is_low & (y <= instant * demand + trace) & (demand * age > trace)
+        return if_needed(is_drained.any(), lambda: drain(flow, ration, is_drained), unchanged)
+
+    def drain(flow: Flow, ration: Ration, is_drained: Empty) -> tuple[State, Empty, Empty]:
         rates, demand = jax.lax.stop_gradient((ration.rates(None), ration.demand))
-        empty = is_low & (y <= instant * demand + flow.patankar.trace)
-        empty &= (demand * age > flow.patankar.trace) & (flow.net(rates) <= ROUNDING * eps * demand)
+        empty = is_drained & (flow.net(rates) <= ROUNDING * eps * demand)
 
         state = run_out(end, end._replace(empty=empty))
         left = ivp.species(state)
@@ -55,14 +59,15 @@ def after(ivp: IVP, point: Point, end: Point, run_out: Callable[[Point, Point], 
         is_sound = jnp.all(graph.except_free(new, abs(new)) >= 0)
         state = snap(~is_sound, state, graph.with_species(spent, new))
 
-        if (drain := ration.owed) is None:
+        if (owed := ration.owed) is None:
             zeroed = jax.lax.stop_gradient(jnp.where(empty, 0, y))
-            drain = -flow.net(ivp.equations.law(time, zeroed))
+            owed = -flow.net(ivp.equations.law(flow.time(t), zeroed))
         noise = 4 * eps * y.max()
         least = jnp.where(ivp.y0 > 0, jnp.minimum(noise, OF_ITS_START * ivp.y0), noise)
-        return state, empty, empty & (drain * age > least) & (ivp.stops[-1] - t > 2 * instant)
+        return state, empty, empty & (owed * age > least) & (ivp.stops[-1] - t > 2 * instant)
 
-    state, empty, overdrawn = if_needed(is_low.any(), probe, (end.y, is_low, is_low))
+    unchanged = end.y, none, none
+    state, empty, overdrawn = if_needed(is_low.any(), probe, unchanged)
     return end._replace(y=state, empty=empty, overdrawn=end.overdrawn | overdrawn)
 
 

@@ -145,8 +145,9 @@ def _by_donor(graph: AbstractFluxGraph, empty: Empty, rates: Rates) -> Ration:
         return (graph.gross(abs(rates)) + graph.net(rates)) / 2
 
     demand = gained(-rates)
-    shares = _settled(lambda shares: gained(cut(shares)), demand, empty)
-    return Ration(lambda more: cut(_raised(shares, more)), demand)
+    # Most steps ask for the demand alone.
+    shares = functools.cache(lambda: _settled(lambda shares: gained(cut(shares)), demand, empty))
+    return Ration(lambda more: cut(_raised(shares(), more)), demand)
 
 
 def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
