@@ -47,6 +47,8 @@ def amici(path, point):
     given, result = path.with_name("point.json"), path.with_name("amici.json")
     given.write_text(json.dumps(point))
     env = os.environ | {"PATH": f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"}
+    for name in ("CPATH", "LIBRARY_PATH", "LD_RUN_PATH"):  # AMICI brings its own SUNDIALS.
+        env.pop(name, None)
     command = [python, "-m", "benchmarks.amici_peer", path, given, result]
     subprocess.run(command, cwd=ROOT, env=env, check=True)
     return json.loads(result.read_text())
