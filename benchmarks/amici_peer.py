@@ -55,6 +55,7 @@ def measure(path, point, folder):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.INFO)
     source, given, result = map(Path, sys.argv[1:])
     with tempfile.TemporaryDirectory() as scratch:
         found = measure(source, json.loads(given.read_text()), Path(scratch) / "model")
