@@ -17,7 +17,8 @@ from mprk_jax.systems.laws import Partials, Structure, pattern_of
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
 are taken this far into the step, which is too little to change the order. Other species
-are left where they are, as a fast one may rest far below that."""
+are left where they are, as a fast one may rest far below that. From nothing, a higher root is
+still too steep there. So an adaptive step, whose error is watched, goes as far as its first stage."""
 
 
 class JacobianPlan:
@@ -67,7 +68,8 @@ def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Lin
     """Linearise about `y`, where the system has `rates`."""
     y = flow.lift(y)
     if (is_steep := flow.law.may_be_steep).any():
-        least = (SLIVER * h) * flow.net(rates)
+        is_empty = (y <= flow.patankar.trace) & flow.patankar.adaptive
+        least = jnp.where(is_empty, h, SLIVER * h) * flow.net(rates)
         y = flow.patankar.graph.except_free(snap((y < least) & is_steep, least, y), y)
     tables, partials = partials_at(flow, t, y)
     entries = tables.identity.astype(y.dtype) + tables.entries(h * partials)
