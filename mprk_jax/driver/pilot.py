@@ -39,8 +39,9 @@ LEAP = 1e6
 LOW_LEAP = 10.0
 """But a low one that nothing feeds may grow by this at most, lest its return be stepped over."""
 
-MAX_MISSES = 30
-"""A species that misses this many steps more than it passes is noise, and is not followed."""
+MAX_MISSES, BINDING = 30, 0.1
+"""A species that misses this many steps more than it passes is noise, and is not followed. An error
+above its change is a miss too, from that part of the tolerance, as it then holds the steps back."""
 
 AMPLIFIED, FED = 3.0, 1e5
 """The e-folds at a rising pace from which a seed matters. Growth by the second factor with fewer
@@ -142,6 +143,7 @@ def _surveyed(
 
     own = error_ratios(attempt, jnp.maximum(old, new) + followed) / scale.rtol
     own = jnp.where(old > new / LEAP, own, 0)
+    is_miss = own > jnp.where(error_ratios(attempt, abs(attempt.y - point.y)) > 1, BINDING, 1)
     finest = jnp.maximum(FINEST * age, 2 * SHORTEST * resolution(point.t))
     ratio = jnp.where(survey.misses > MAX_MISSES, 0, own).max()
     ratio = jnp.minimum(ratio, (0.5 * dt / finest) ** ivp.scheme.order)
@@ -152,7 +154,7 @@ def _surveyed(
         seed,
         was_low,
         jnp.where(counts, jnp.minimum(survey.lowest_seed, seed), survey.lowest_seed),
-        jnp.where(own > 1, survey.misses + 1, jnp.maximum(survey.misses - 1, 0)),
+        jnp.where(is_miss, survey.misses + 1, jnp.maximum(survey.misses - 1, 0)),
         survey.has_lived | (old > 0) | (new > 0) | (feed > 0),
         survey.is_lost | ((gain >= AMPLIFIED) & was_low & (new >= back)),
         survey.rounding + _rounding(ivp, attempt) / scale.level,

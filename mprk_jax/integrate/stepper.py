@@ -103,8 +103,6 @@ class Stepper:
         y = ivp.species(end.y)
         if ivp.jumps is not None and point.leg is not None:
             y += jnp.where(passed, pick(ivp.jumps, point.leg), 0)
-        if arrival.lowest is not None:
-            y = jnp.where(y < arrival.lowest, arrival.lowest, y)
         end = end._replace(y=graph.with_species(end.y, y))
         if conditions is not None and end.watched is not None:
 
@@ -115,6 +113,10 @@ class Stepper:
             end = end._replace(watched=conditions.look(end.watched, at, slope))
         if end.empty is not None:
             end = donors.after(ivp, point, end, self.run_out)
+        if arrival.lowest is not None:  # Only now, as a donor that is held up would never run out.
+            is_held = (y := ivp.species(end.y)) < arrival.lowest
+            is_held = is_held if end.empty is None else is_held & ~end.empty
+            end = end._replace(y=graph.with_species(end.y, jnp.where(is_held, arrival.lowest, y)))
         return end if ivp.rest is None else end._replace(done=ivp.rest.lasts(ivp, end)), failure
 
     def _at_root(

@@ -18,7 +18,7 @@ SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
 are taken this far into the step, which is too little to change the order. Other species
 are left where they are, as a fast one may rest far below that. From nothing, a higher root is
-still too steep there. So an adaptive step, whose error is watched, goes as far as its first stage."""
+still too steep there. So an adaptive step, whose error is watched, goes a whole stage."""
 
 
 class JacobianPlan:

@@ -113,3 +113,22 @@ def test_a_solve_that_an_overdraft_makes_useless_does_not_press_on():
     kept, sunk = (mj.solve(system, mj.Auto(), [1, 1], [0, 4], x, **options) for x in (0.1, 1.0))
     assert (kept.status, sunk.status) == (mj.Status.SUCCESS, mj.Status.OVERDRAWN)
     assert 1 <= sunk.t_reached < 1.2
+
+
+@pytest.mark.parametrize("scheme", [mj.Auto(), mj.MPRosenbrock()], ids=lambda x: type(x).__name__)
+@pytest.mark.sample(every=2)
+def test_a_donor_that_is_overdrawn_from_an_empty_start_fills_later(scheme):
+    """Species 5 of a chain gets `t^4 / 24` and is asked for `t^3 / 60`, times `exp(-t)`."""
+    donors, ts = np.r_[0:13, 5], np.array([0, 0.3, 2, 10])
+    chain = mj.SparsePDS(lambda t, y, _: jnp.append(y[:13], y[3] / 10), donors, np.r_[1:14, 13])
+    with pytest.warns(mj.OverdrawnWarning):
+        run = mj.solve(chain, scheme, np.eye(14)[0], ts)
+    gained = np.diff([t**5 / 120 - t**4 / 240 for t in (0.4 + 0 * ts, np.maximum(ts, 0.4))], axis=0)
+    assert_allclose(run.ys[:, 5], np.exp(-ts) * gained[0], rtol=1e-4, atol=1e-20)
+    assert run.pilot_steps < 1000
+
+
+def test_a_species_whose_sink_is_a_high_root_of_it_rises_from_zero():
+    system = mj.ODE(lambda t, y: jnp.array([0.07 - 0.5 * y[0] ** 0.2, -y[1]]))
+    run = mj.solve(system, mj.MPRosenbrock(), [0, 10], [0, 50], max_steps=1000)
+    assert_allclose(run.ys[-1, 0], 0.14**5, rtol=1e-5)
