@@ -66,9 +66,8 @@ def partials_at(flow: Flow, t: Scalar, y: Species) -> tuple[JacobianPlan, Partia
 
 def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Linearisation:
     """Linearise about `y`, where the system has `rates`."""
-    y = flow.lift(y)
+    y, is_empty = flow.lift(y), (y == 0) & flow.patankar.adaptive
     if (is_steep := flow.law.may_be_steep).any():
-        is_empty = (y <= flow.patankar.trace) & flow.patankar.adaptive
         least = jnp.where(is_empty, h, SLIVER * h) * flow.net(rates)
         y = flow.patankar.graph.except_free(snap((y < least) & is_steep, least, y), y)
     tables, partials = partials_at(flow, t, y)
