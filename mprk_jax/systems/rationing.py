@@ -148,10 +148,12 @@ def _by_donor(graph: AbstractFluxGraph, empty: Empty, rates: Rates) -> Ration:
     def gained(rates: Rates) -> Species:
         return (graph.gross(abs(rates)) + graph.net(rates)) / 2
 
+    def rationed(more: Species | None) -> Rates:
+        """Most steps ask for the demand alone, and settle no shares."""
+        return cut(_raised(_settled(lambda shares: gained(cut(shares)), demand, empty), more))
+
     demand = gained(-rates)
-    # Most steps ask for the demand alone.
-    shares = functools.cache(lambda: _settled(lambda shares: gained(cut(shares)), demand, empty))
-    return Ration(lambda more: cut(_raised(shares(), more)), demand)
+    return Ration(rationed, demand)
 
 
 def _by_gate(law: Held, empty: Empty, t: Scalar, y: Species) -> Ration:
