@@ -70,13 +70,12 @@ class Fronts:
         for d in range(depth.max(), -1, -1):
             entries, own = np.flatnonzero(depth[low] == d), np.flatnonzero(depth == d)
             child, slot = np.nonzero(below <= size)
-            fronts, met = (
-                np.r_[node[low[entries]], child // ways],
-                np.r_[high[entries], below[child, slot]],
-            )
             if ways == 1:  # What such a front hands on is then the whole of the next.
                 met = np.flatnonzero(depth[: size + conservative] < d)
                 fronts = np.zeros_like(met)
+            else:
+                met = np.r_[high[entries], below[child, slot]]
+                fronts = np.r_[node[low[entries]], child // ways]
             own = _padded(node[own], own, ways**d, size, BLOCK)
             border = _padded(fronts[depth[met] < d], met[depth[met] < d], ways**d, size, 2**31)
             members = np.c_[own, border]

@@ -76,10 +76,12 @@ class Rationed(AbstractRateLaw):
         return _with_donors(self.law.structure, self.graph)
 
     def __call__(self, t: Scalar, y: Species) -> Rates:
-        return self._cut(t, y := self._seen(y), self.law(t, y), None)
+        y = self._seen(y)
+        return self._cut(t, y, self.law(t, y), None)
 
     def checked(self, t: Scalar, y: Species, signed: bool) -> Rates:
-        return self._cut(t, y := self._seen(y), self.law.checked(t, y, signed), None)
+        y = self._seen(y)
+        return self._cut(t, y, self.law.checked(t, y, signed), None)
 
     def _seen(self, y: Species) -> Species:
         """The rounding that a stage leaves in an empty donor must not feed others."""

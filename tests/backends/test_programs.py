@@ -108,9 +108,18 @@ def test_decompositions_are_lapacks(shape, dtype):
     compare(parts, seal(parts), (matrices,), (0,), atol=1e3 * np.finfo(dtype).eps)
 
 
-def test_a_matrix_that_is_not_finite_gives_nan_and_spares_the_others():
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda linalg, x: linalg.svd(x, full_matrices=False)[1],
+        lambda linalg, x: linalg.eigh(x.T @ x)[0],
+        lambda linalg, x: linalg.qr(x, mode="raw")[1],
+    ],
+    ids=["svd", "eigh", "qr"],
+)
+def test_a_matrix_that_is_not_finite_gives_nan_and_spares_the_others(part):
     matrices = np.random.default_rng(0).normal(size=(4, 5, 3))
     matrices[1, 0, 0], matrices[2, 3, 1] = np.inf, np.nan
-    sizes = jax.vmap(seal(lambda x: jax.numpy.linalg.svd(x, full_matrices=False)[1]))(matrices)
-    assert np.isnan(sizes[1:3]).all()
-    assert np.allclose(sizes[::3], np.linalg.svd(matrices[::3])[1])
+    found = natively(jax.vmap(seal(lambda x: part(jax.numpy.linalg, x))), matrices)
+    assert np.isnan(found[1:3]).all()
+    assert np.allclose(found[::3], [part(np.linalg, x) for x in matrices[::3]])

@@ -133,6 +133,9 @@ def test_a_neural_flux_is_learned_and_stays_positive_and_conservative():
         ({"starts": {"size": [1, 2], "rate": [1, -1]}}, r"starts\['rate'\] is -1"),
         ({"optimizer": optax.adam}, "`optimizer`"),
         ({"model": lambda p: jnp.nan * curve(p)}, "not finite at the starting"),
+        ({"bounds": (0, np.nan)}, "or `None` for no bound"),
+        ({"sigma": np.ones(5)}, r"shape \(5,\) in place of \(12,\)"),
+        ({"positive": {"sise": False}}, "`positive` names 'sise'"),
     ],
 )
 def test_bad_input(changes, message):
@@ -150,17 +153,16 @@ def test_none_is_no_bound_and_a_name_left_out_is_positive():
         assert_close(found, [DATA @ decay / (decay @ decay), 0.6], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"bounds": (0, np.nan)}, "or `None` for no bound"),
-        ({"sigma": np.ones(5)}, r"shape \(5,\) in place of \(12,\)"),
-        ({"positive": {"sise": False}}, "`positive` names 'sise'"),
-    ],
-)
-def test_an_option_that_does_not_suit_the_parameters_or_data_is_named(options, cause):
-    with pytest.raises(ValueError, match=cause):
-        mj.fit(curve, {"size": 1, "rate": 1}, DATA, **options)
+def test_a_key_among_the_parameters_is_not_fitted():
+    result = mj.fit(curve, {"size": 1, "rate": 1, "key": jax.random.key(3)}, 2 * np.exp(-TS / 2))
+    assert_close([result.params["size"], result.params["rate"]], [2, 0.5], rtol=1e-5)
+    assert result.params["key"] == jax.random.key(3)
+
+
+def test_traced_bounds_in_the_wrong_order_give_no_fit():
+    result = jax.jit(lambda x: mj.fit(curve, {"size": 1, "rate": 1}, DATA, bounds=(0.9, x)))(0.5)
+    assert not result.converged
+    assert np.isnan(result.sse)
 
 
 def test_a_masked_observation_is_missing():
