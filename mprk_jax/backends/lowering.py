@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 
+from mprk_jax.backends import launch
 from mprk_jax.backends.choice import Name, is_native_by_default, logger
 from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.lanes import map_members
@@ -18,11 +19,8 @@ from mprk_jax.backends.native import machine, runtime
 from mprk_jax.backends.native.builder import SMALL
 from mprk_jax.backends.native.dispatcher import TARGET
 from mprk_jax.backends.native.graph import Block, Node
-from mprk_jax.backends.native.kernel import graph_of, write_kernel
+from mprk_jax.backends.native.kernel import Levels, graph_of, write_kernel
 from mprk_jax.backends.native.rules import UnsupportedError
-
-Levels = tuple[tuple[int, tuple[bool, ...]], ...]
-"""For each `vmap` around a call, from the outermost: its size, and which inputs have its axis."""
 
 MANY_VECTORS, LONG = 16, 100
 """From so many vectors of members, a program of so many operations may take two at a time."""
@@ -36,7 +34,7 @@ _KERNELS = weakref.WeakKeyDictionary()
 
 
 def lower(
-    on_cpu: bool,
+    platform: str | None,
     context: mlir.LoweringRuleContext,
     values: Any,
     program: Jaxpr,
@@ -44,13 +42,15 @@ def lower(
     name: Name,
 ) -> Any:
     """The results of `program`, on the back end `name`."""
-    obstacle = _obstacle(on_cpu, context.module_context)
+    obstacle = _obstacle(platform, context.module_context)
     if name == "native" and obstacle:
         raise UnsupportedError(f"the native back end cannot compile for {obstacle}")
-    kernel = None
     if name == "native" or (name == "auto" and not obstacle and is_native_by_default()):
         try:
-            kernel = _kernel(program, levels)
+            if platform == "cpu":
+                return _on_cpu(context, values, program, levels)
+            if name == "native" or launch.suits(program, levels):
+                return launch.lower(context, values, program, levels)
         except UnsupportedError as error:
             message = f"the native back end cannot compile {error}"
             if name == "native":
@@ -58,19 +58,22 @@ def lower(
             if message not in context.module_context.keepalives:  # Once for each compilation.
                 context.module_context.add_keepalive(message)
                 logger.warning("%s, so XLA does, which takes longer", message)
-    if kernel is None:
-        return _through_xla(context, values, program, levels)
+    return _through_xla(context, values, program, levels)
+
+
+def _on_cpu(context: mlir.LoweringRuleContext, values: Any, program: Jaxpr, levels: Levels) -> Any:
+    kernel = _kernel(program, levels)
     context.module_context.add_keepalive(kernel)
     sizes = np.array([size for size, _ in levels] or [1], np.int64)
     return jax.ffi.ffi_lowering(TARGET)(context, *values, digest=kernel.digest, sizes=sizes)
 
 
-def _obstacle(on_cpu: bool, module: Any) -> str | None:
+def _obstacle(platform: str | None, module: Any) -> str | None:
     """What rules out a call into this process, on one device."""
     if module.lowering_parameters.for_export:
         return "jax.export"
-    if not on_cpu:
-        return "a device other than the CPU"
+    if platform is None:
+        return "a device other than a CPU or NVIDIA's GPU"
     axes = module.axis_context
     if hasattr(axes, "manual_axes"):
         automatic = [size for axis, size in axes.mesh.shape.items() if axis not in axes.manual_axes]

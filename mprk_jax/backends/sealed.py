@@ -18,7 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from mprk_jax.backends.choice import Name, backend, chosen_backend
 from mprk_jax.backends.collector import without_collecting
 from mprk_jax.backends.jaxprs import Jaxpr
-from mprk_jax.backends.lowering import Levels, lower
+from mprk_jax.backends.lowering import lower
+from mprk_jax.backends.native.kernel import Levels
 from mprk_jax.core.types import PyTree
 
 Arrays = list[Any]
@@ -130,7 +131,7 @@ def _result_types(*inputs: Any, call: _Call, jaxpr: Jaxpr, levels: Levels) -> tu
 
 
 def _lower(
-    on_cpu: bool,
+    platform: str | None,
     context: mlir.LoweringRuleContext,
     *values: Any,
     call: _Call,
@@ -138,11 +139,11 @@ def _lower(
     levels: Levels,
 ) -> Any:
     with without_collecting():
-        return lower(on_cpu, context, values, jaxpr, levels, call.backend)
+        return lower(platform, context, values, jaxpr, levels, call.backend)
 
 
-mlir.register_lowering(sealed_p, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(sealed_p, functools.partial(_lower, False))
+for _platform in ("cpu", "cuda", None):
+    mlir.register_lowering(sealed_p, functools.partial(_lower, _platform), platform=_platform)
 
 
 def _or_none(values: Sequence[Any]) -> Arrays:

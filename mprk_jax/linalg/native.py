@@ -14,7 +14,7 @@ import numpy as np
 
 from mprk_jax.backends.native.addresses import Index, Position, lanes_of, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, indices
-from mprk_jax.backends.native.builder import SMALL, Builder
+from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import INDEX, Number, Variable
 from mprk_jax.backends.native.rules import FLOATS, rule
 from mprk_jax.linalg.abreast import ABREAST, in_groups, rounds_of
@@ -70,7 +70,10 @@ def _written_out(
     write: Callable[..., None],
 ) -> Array | None:
     """Unless it is too long. `write` takes a builder, the result's column and the operands'."""
-    size, is_small = terms + kind.shape[0], max(kind.size, *(x.size for x in operands)) <= SMALL
+    size, is_small = (
+        terms + kind.shape[0],
+        max(kind.size, *(x.size for x in operands)) <= builder.small,
+    )
     if not is_small and size > MAX_WRITTEN_OUT * min(1, HOT * builder.heat):
         return None
     if is_small or size * math.prod(kind.shape[1:]) <= MAX_INLINE:

@@ -139,7 +139,7 @@ def test_an_export_takes_a_batch_of_any_size(function):
 
 def test_a_later_interface_has_to_pass_a_trial(monkeypatch):
     def start(*version):
-        monkeypatch.setattr(dispatcher, "connect", lambda: version)
+        monkeypatch.setattr(dispatcher, "connect", lambda _: version)
         jax.jit(lambda: runtime.start())()
 
     start(0, 1000)
@@ -158,8 +158,8 @@ import logging, sys
 from mprk_jax.backends import choice
 from mprk_jax.backends.native import dispatcher
 choice.logger.addHandler(logging.StreamHandler(sys.stdout))
-text = dispatcher._text().replace("ptr null, i32 0, i32 3", "ptr null, i32 99, i32 0")
-dispatcher._text = lambda: text
+text = dispatcher._text("cpu").replace("ptr null, i32 0, i32 3", "ptr null, i32 99, i32 0")
+dispatcher._text = lambda _: text
 {before}
 assert not choice.prefers_native()
 def step(k):

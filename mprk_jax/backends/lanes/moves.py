@@ -132,15 +132,28 @@ def _dynamic_update(batch: _Batch, whole: Array, part: Array, *starts: Array) ->
         (whole, part), corner = batch.widened(whole, part), [*starts, jnp.zeros_like(starts[0])]
         return [lax.dynamic_update_slice(whole, part, corner, allow_negative_indices=False)]
     whole, part, *corners = batch.widened(whole, part, *starts)
-    corners = list(map(_clamped, corners, whole.shape))
+    corners = [
+        _clamped(i, n - m) for i, n, m in zip(corners, whole.shape, part.shape, strict=False)
+    ]
 
     def write(whole: Array, lane: Array) -> tuple[Array, None]:
         row = lax.dynamic_slice_in_dim(part, lane, 1, batch.axis)
         place = [*(i[lane] for i in corners), lane]
         return lax.dynamic_update_slice(whole, row, place, allow_negative_indices=False), None
 
-    # A scatter would transpose the whole array.
-    return [lax.scan(write, whole, jnp.arange(batch.size, dtype=np.int32))[0]]
+    def in_turn(whole: Array) -> Array:
+        return lax.scan(write, whole, jnp.arange(batch.size, dtype=np.int32))[0]
+
+    def at_once(whole: Array) -> Array:
+        places = jnp.zeros(part.shape, np.int32)
+        for axis, corner in enumerate([*corners, jnp.int32(0)]):
+            own = lax.broadcasted_iota(np.int32, part.shape, axis)
+            places = places * whole.shape[axis] + own + jnp.broadcast_to(corner, part.shape)
+        flat = whole.ravel().at[places].set(part, mode="promise_in_bounds", unique_indices=True)
+        return flat.reshape(whole.shape)
+
+    # A CPU would copy the whole array for a scatter, and a GPU pays for every turn of a loop.
+    return [lax.platform_dependent(whole, cpu=in_turn, default=at_once)]
 
 
 @_move("gather", INDEXING_HINTS)

@@ -130,7 +130,7 @@ class Buffer(Array):
         code, lanes, flat = self.builder.code, self.memory.lanes, flatten(index, self._layout)
         if lanes > 1:
             flat = flat * lanes + Sum(0, ((code.ramp(lanes), 1),))
-        address = address_of(code, self.memory.pointer, self.dtype, flat)
+        address = address_of(code, self.memory.pointer, self.dtype, flat * self.memory.spacing)
         is_row = self.padding and index[-1] == Sum(0, ((code.ramp(self.shape[-1]), 1),))
         return address._replace(padding=self.padding) if is_row else address
 

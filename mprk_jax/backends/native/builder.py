@@ -40,10 +40,14 @@ class Builder:
     """Writes array code into a function, for `lanes` members at once.
 
     A loop over an array that is not wide takes up to `width` of its entries at once instead.
+    With a `spacing`, so many threads share the workspace, entry by entry.
     """
 
-    def __init__(self, code: Function, lanes: int, width: int) -> None:
-        self.code, self.lanes, self.width, self.workspace = code, lanes, width, Workspace()
+    def __init__(
+        self, code: Function, lanes: int, width: int, small: int = SMALL, spacing: int = 1
+    ) -> None:
+        self.code, self.lanes, self.width, self.small = code, lanes, width, small
+        self.workspace = Workspace(spacing)
         self.mask: Number | None = None
         """The lanes that are running, unless all are."""
         self.heat = 1.0
@@ -57,7 +61,7 @@ class Builder:
 
     def stride_for(self, size: int) -> int:
         """The entries that a vector loop over so many takes at once."""
-        return size if size <= SHORT_ROW else self.width
+        return size if size <= SHORT_ROW and self.width > 1 else self.width
 
     def padding_for(self, kind: Kind) -> int:
         """In the workspace. Part of a vector takes several instructions to store, and stalls."""
@@ -70,14 +74,14 @@ class Builder:
         self, kind: Kind, compute: Callable[[Index], Number], *sources: Array, **traits: bool
     ) -> Array:
         """The array with these entries. The `traits` are those of `Recipe`."""
-        if kind.size <= SMALL:
+        if kind.size <= self.small:
             return Registers(self, kind, [compute(index) for index in indices(kind.shape)])
         recipe = Recipe(self, kind, compute, sources, **traits)
         return self.stored(recipe) if recipe.depth > MAX_DEPTH else recipe
 
     def constant(self, array: np.ndarray) -> Array:
         kind, code = Kind(array.shape, array.dtype, False), self.code
-        if array.size <= SMALL:
+        if array.size <= self.small:
             return Registers(self, kind, [code.constant(x, array.dtype) for x in array.flat])
         if array.tobytes() == array.flat[:1].tobytes() * array.size:
             return self.make(kind, lambda _: code.constant(array.flat[0], kind.dtype), costly=False)
@@ -90,10 +94,15 @@ class Builder:
         return self.outside(Kind(array.shape, array.dtype, False), pointer, array)
 
     def outside(
-        self, kind: Kind, pointer: str, known: np.ndarray | None = None, padding: int = 0
+        self,
+        kind: Kind,
+        pointer: str,
+        known: np.ndarray | None = None,
+        padding: int = 0,
+        spacing: int = 1,
     ) -> Buffer:
         """A buffer that is not of the workspace."""
-        memory = Memory(pointer, kind.dtype, kind.size, self.lanes_for(kind))
+        memory = Memory(pointer, kind.dtype, kind.size, self.lanes_for(kind), spacing)
         return Buffer(self, kind, memory, known, padding)
 
     def buffer(self, kind: Kind, padded: bool = True) -> Buffer:
@@ -104,7 +113,7 @@ class Builder:
 
     def blank(self, kind: Kind) -> Registers | Buffer:
         """An array whose entries are yet to be `put`."""
-        if kind.size > SMALL:
+        if kind.size > self.small:
             return self.buffer(kind)
         return Registers(self, kind, [self.code.constant(0, kind.dtype)] * kind.size)
 
@@ -114,7 +123,7 @@ class Builder:
         With `vector`, an index stands for neighbours along the last axis, and the last of these
         vectors may overlap the one before it.
         """
-        if np.prod(shape) <= SMALL:
+        if np.prod(shape) <= self.small:
             yield from indices(shape)
             return
         with self.workspace.sweep():
@@ -173,7 +182,7 @@ class Builder:
 
     def _fill(self, shape: Shape, arrays: Sequence[Array], padded: bool = True) -> list[Buffer]:
         buffers = [self.buffer(x.kind, padded) for x in arrays]
-        if arrays[0].size <= SMALL:
+        if arrays[0].size <= self.small:
             for index in indices(shape):
                 for array, buffer in zip(arrays, buffers, strict=True):
                     buffer.put(index, array.at(index))
@@ -218,7 +227,7 @@ class Builder:
 
     def copy_of(self, array: Array, kind: Kind, in_memory: bool = False) -> Registers | Buffer:
         """A copy that may be written to. A loop can write only to one that is `in_memory`."""
-        if kind.size <= SMALL and not in_memory:
+        if kind.size <= self.small and not in_memory:
             return Registers(self, kind, [array.at(index) for index in indices(kind.shape)])
         source, target = self.owned(array, kind), self.buffer(kind)
         self.copy(target, source)
@@ -235,20 +244,24 @@ class Builder:
         self.workspace.copy(new, old)
         masked = self.mask is not None and new.lanes > 1
         is_shared = self.outlives_region(new) if masked else lambda: False
-        with code.only_if(lambda: new.root is not old.root and not is_shared()):
-            name = "llvm.memcpy.p0.p0.i64"
-            code.module.declare("void", name, ["ptr", "ptr", "i64", "i1"])
-            code.do(
-                f"call void @{name}(ptr {new.pointer}, ptr {old.pointer}, i64 {new.bytes}, i1 0)"
-            )
-        if self.mask is not None and masked:
+
+        def by_entry(mask: Number | None) -> None:
             flat = target.kind._replace(shape=(new.size,))
-            to, given = self.outside(flat, new.pointer), self.outside(flat, old.pointer)
-            with (
-                code.only_if(lambda: new.root is not old.root and is_shared()),
-                self.loops(flat.shape) as index,
-            ):
-                to.address(index).store(given.load(index), self.mask)
+            to, given = (self.outside(flat, x.pointer, spacing=x.spacing) for x in (new, old))
+            with self.loops(flat.shape, vector=mask is None) as index:
+                to.address(index).store(given.load(index), mask)
+
+        with code.only_if(lambda: new.root is not old.root and not is_shared()):
+            if new.spacing > 1:
+                by_entry(None)
+            else:
+                name = "llvm.memcpy.p0.p0.i64"
+                code.module.declare("void", name, ["ptr", "ptr", "i64", "i1"])
+                ends = f"ptr {new.pointer}, ptr {old.pointer}"
+                code.do(f"call void @{name}({ends}, i64 {new.bytes}, i1 0)")
+        if masked:
+            with code.only_if(lambda: new.root is not old.root and is_shared()):
+                by_entry(self.mask)
 
     def outlined(
         self,
@@ -264,15 +277,19 @@ class Builder:
         """
         inputs, module = [self.stored(x) for x in operands], self.code.module
         buffers = [self.buffer(kind), *inputs]
-        key = key, *((x.shape[not lengths :], x.dtype, x.wide, x.padding) for x in buffers)
+        forms = [(x.dtype, x.wide, x.padding, x.memory.spacing) for x in buffers]
+        key = key, *forms, *(x.shape[not lengths :] for x in buffers)
         if key not in module.outlined:
             name = module.outlined[key] = f"outlined{len(module.outlined)}"
             pointers = [f"%p{i}" for i in range(len(buffers))]
             signature = ", ".join(f"ptr noalias {p}" for p in ("%data", *pointers))
             code = module.define(name, f"internal void @{name}({signature}) noinline")
-            inner = Builder(code, self.lanes, self.width)
+            inner = Builder(code, self.lanes, self.width, self.small)
             pairs = zip(buffers, pointers, strict=True)
-            body(inner, *(inner.outside(x.kind, p, padding=x.padding) for x, p in pairs))
+            body(
+                inner,
+                *(inner.outside(x.kind, p, None, x.padding, x.memory.spacing) for x, p in pairs),
+            )
             assert not inner.workspace.memories
             code.do("ret void")
         given = ", ".join(f"ptr {x.memory.pointer}" for x in buffers)

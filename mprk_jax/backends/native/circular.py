@@ -4,13 +4,9 @@ import math
 from collections.abc import Callable
 
 from mprk_jax.backends.native import pairs
-from mprk_jax.backends.native.code import DOUBLE, INDEX, Number, Variable
-from mprk_jax.backends.native.libraries import from_c
-from mprk_jax.backends.native.pairs import ROUNDER, Pair, polynomial
-
-_HALF_PI = math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33
-"""In three parts, which serve up to `_FAR`. Beyond that, the C library reduces the argument."""
-_FAR = 2.0**30
+from mprk_jax.backends.native.code import DOUBLE, INDEX, Number
+from mprk_jax.backends.native.pairs import Pair, polynomial
+from mprk_jax.backends.native.reducing import HALF_PI, less_quarter_turns
 
 _RESCALED = 2.0**500
 """Sides of an angle that are further from 1 than this are brought nearer."""
@@ -18,12 +14,8 @@ _RESCALED = 2.0**500
 
 def _sine_and_cosine(x: Number, quarters: int) -> tuple[Pair, Pair, Number]:
     """Those of `x` and so many quarter turns, up to the sign; and the quadrant."""
-    rounded = x.times_plus(2 / math.pi, ROUNDER)
-    k, quadrant = rounded - ROUNDER, rounded.cast("bitcast", INDEX) + quarters
-    second, second_error = pairs.product(k, -_HALF_PI[1])
-    r, error = pairs.any_sum(k.intrinsic("fma", -_HALF_PI[0], x), second)
-    error += k.times_plus(-_HALF_PI[2], second_error)
-
+    (r, error), quadrant = less_quarter_turns(x)
+    quadrant += quarters
     square, square_error = pairs.product(r, r)
     sines, cosines = (
         polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(first, 20, 2)])
@@ -36,32 +28,24 @@ def _sine_and_cosine(x: Number, quarters: int) -> tuple[Pair, Pair, Number]:
     return pairs.choose(swapped, cosine, sine), pairs.choose(swapped, sine, cosine), quadrant
 
 
-def _far_or(name: str, x: Number, near: Number) -> Number:
-    result, far = Variable(x.code, DOUBLE, x.lanes), abs(x) > _FAR
-    result.set(near)
-    with x.code.when(far.any()):
-        result.set(far.where(from_c(name, x), near))
-    return result.get()
-
-
 def _shifted_sine(x: Number, quarters: int) -> Number:
     (size, _), _, quadrant = _sine_and_cosine(x, quarters)
     return (quadrant & 2).differs(0).where(-size, size)
 
 
 def sin(x: Number) -> Number:
-    return _far_or("sin", x, x.equals(0).where(x, _shifted_sine(x, 0)))
+    return x.equals(0).where(x, _shifted_sine(x, 0))
 
 
 def cos(x: Number) -> Number:
-    return _far_or("cos", x, _shifted_sine(x, 1))
+    return _shifted_sine(x, 1)
 
 
 def tan(x: Number) -> Number:
     sine, cosine, quadrant = _sine_and_cosine(x, 0)
     high, low = pairs.quotient(sine, cosine)
     signed = (quadrant & 1).differs(0).where(-(high + low), high + low)
-    return _far_or("tan", x, (abs(x) < pairs.SLIGHT).where(x, signed))
+    return (abs(x) < pairs.SLIGHT).where(x, signed)
 
 
 def _angle(rise: Pair, run: Pair, backwards: Number | None = None) -> Number:
@@ -78,7 +62,7 @@ def _angle(rise: Pair, run: Pair, backwards: Number | None = None) -> Number:
     eighths, falls = diagonal.where(1, steep.where(z.like(2), 0)), steep
     if backwards is not None:
         eighths, falls = backwards.where(4 - eighths, eighths), steep ^ backwards
-    base = eighths * (_HALF_PI[0] / 2), eighths * (_HALF_PI[1] / 2)
+    base = eighths * (HALF_PI[0] / 2), eighths * (HALF_PI[1] / 2)
     return pairs.plus(base, pairs.choose(falls, pairs.negated(rest), rest))[0]
 
 

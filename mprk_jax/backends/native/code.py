@@ -189,7 +189,7 @@ class Number:
     __sub__ = _binary(operator.sub, "fsub", "sub")
     __mul__ = __rmul__ = _binary(operator.mul, "fmul", "mul")
     __truediv__ = _binary(lambda a, b: (a - np.fmod(a, b)) // b, "fdiv", "sdiv", "udiv")
-    __mod__ = _binary(np.fmod, "frem", "srem", "urem")
+    __mod__ = _binary(np.fmod, "", "srem", "urem")
     __and__ = _binary(operator.and_, "", "and")
     __or__ = _binary(operator.or_, "", "or")
     __xor__ = _binary(operator.xor, "", "xor")
@@ -222,6 +222,17 @@ class Number:
 
 Operand = Number | float
 """A plain number takes the type of the `Number` that it meets."""
+
+
+def in_each_lane(formula: Callable[..., Number], *operands: Number) -> Number:
+    """`formula` of single doubles, on doubles in as many lanes as the first has."""
+    code, lanes = operands[0].code, operands[0].lanes
+    results = [formula(*(x.lane(lane) for x in operands)) for lane in range(lanes)]
+    vector = results[0] if lanes == 1 else Number(code, "poison", DOUBLE, lanes)
+    for lane, result in enumerate(results if lanes > 1 else ()):
+        text = f"insertelement {vector.typed}, {result.typed}, i32 {lane}"
+        vector = code.value(text, DOUBLE, lanes)
+    return vector
 
 
 class Variable:
@@ -306,7 +317,8 @@ class Function:
 
     def barrier(self) -> None:
         """No load or store is moved across this. It is no instruction."""
-        self.do('fence syncscope("singlethread") seq_cst')
+        if self.module.has_fences:
+            self.do('fence syncscope("singlethread") seq_cst')
 
     def label(self, name: str) -> None:
         self.do(f"{name[1:]}:")
@@ -349,7 +361,7 @@ class Function:
         self.label(end)
 
     @contextlib.contextmanager
-    def count(self, start: Number, stop: Number, step: int = 1) -> Iterator[Number]:
+    def count(self, start: Number, stop: Number, step: Operand = 1) -> Iterator[Number]:
         """A loop from `start` to before `stop`, which runs at least once."""
         before, head = self.enter(), self.enter()
         latch, following, end = self.name(), self.name(), self.name()
@@ -359,10 +371,17 @@ class Function:
             yield counter
             self.do(f"br label {latch}")
             self.label(latch)
-            self.do(f"{following} = add nsw {counter.typed}, {step}")
+            self.do(f"{following} = add nsw {counter.typed}, {counter.like(step).text}")
             again = Number(self, following, INDEX, 1) < stop
             self.do(f"br {again.typed}, label {head}, label {end}")
         self.label(end)
+
+    @contextlib.contextmanager
+    def repeat(self, goes_on: Callable[[], Number]) -> Iterator[None]:
+        """A loop that turns while the flag is set in any lane."""
+        head = self.enter()
+        with self.scope(), self.when(goes_on().any(), then=head):
+            yield
 
     def text(self) -> str:
         def kept(lines: list[Line]) -> Iterator[str]:
@@ -378,7 +397,9 @@ class Function:
 class Module:
     """Functions, the outside ones that they call, and one block of constant `data`."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_fences: bool = True) -> None:
+        self.has_fences = has_fences
+        """PTX has none for a single thread."""
         self.functions: dict[str, Function] = {}
         self.declared: dict[str, str] = {}
         self.outlined: dict[Hashable, Any] = {}
@@ -401,6 +422,11 @@ class Module:
             self._places[content] = len(self.data)
             self.data += content + bytes(-len(content) % ALIGNMENT)
         return self._places[content]
+
+    @property
+    def symbols(self) -> list[str]:
+        """The outside functions that it calls."""
+        return [name for name in self.declared if not name.startswith("llvm.")]
 
     def text(self) -> str:
         return "\n".join([*self.declared.values(), *(f.text() for f in self.functions.values())])

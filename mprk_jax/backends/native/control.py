@@ -12,7 +12,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Unset, indices
-from mprk_jax.backends.native.builder import SMALL, Builder
+from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import BOOL, Number, Variable
 from mprk_jax.backends.native.graph import Block, Node, Value
 from mprk_jax.backends.native.rules import RULES
@@ -26,7 +26,7 @@ class _Slot:
 
     def __init__(self, builder: Builder, kind: Kind) -> None:
         self.builder, self.kind = builder, kind
-        self.buffer = builder.buffer(kind) if kind.size > SMALL else None
+        self.buffer = builder.buffer(kind) if kind.size > builder.small else None
         count, lanes = 0 if self.buffer else kind.size, builder.lanes_for(kind)
         self.variables = [Variable(builder.code, kind.dtype, lanes) for _ in range(count)]
 
@@ -74,7 +74,7 @@ class Writer:
         return self._arrays[value]
 
     def __setitem__(self, value: Value, array: Array) -> None:
-        if array.size <= SMALL and not isinstance(array, Registers):
+        if array.size <= self.builder.small and not isinstance(array, Registers):
             array = self.builder.make(value.kind, array.at)
         if isinstance(array, Recipe):
             array.uses = value.uses
@@ -99,7 +99,7 @@ class Writer:
         operands, kinds = [self[x] for x in node.inputs], [x.kind for x in node.outputs]
         if not any(kind.size for kind in kinds):
             return [builder.blank(kind) for kind in kinds]
-        if max(x.kind.size for x in (*node.inputs, *node.outputs)) > SMALL:
+        if max(x.kind.size for x in (*node.inputs, *node.outputs)) > builder.small:
             if rule.reading == "elementwise":
                 builder.settle(x for x in operands if x.shape != kinds[0].shape)
             elif rule.reading == "freely":

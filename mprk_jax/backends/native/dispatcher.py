@@ -1,6 +1,7 @@
 """The one target that XLA calls: `dispatcher.ll`, linked to this process and registered.
 
-It uses Python's C interface alone: in bytecode, a `KeyboardInterrupt` would be raised and lost.
+On a GPU, `launcher.ll` takes the place of its last stage. Both use Python's C interface alone: in
+bytecode, a `KeyboardInterrupt` would be raised and lost.
 """
 
 import _signal  # `signal.getsignal` wraps this one in bytecode.
@@ -12,13 +13,15 @@ import re
 import signal
 import sys
 import threading
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
-from mprk_jax.backends.native import machine
+from mprk_jax.backends.native import cuda, machine
 
 TARGET = "mprk_jax_native"
+
+Platform = Literal["cpu", "CUDA"]
 
 RECORDS: dict[str, int] = {}
 """The address of each kernel's `Record`, by its digest."""
@@ -44,11 +47,7 @@ class InterfaceError(RuntimeError):
 
 
 _LOCK = threading.Lock()
-_STATE_TYPE, _VERSION = ctypes.c_int64(), (ctypes.c_int32 * 2)(-1, -1)
-_TYPE_INFO = (ctypes.c_int64 * 3)(24)
-"""Its own size, no extension, and the function that releases a state."""
 _WATCHED = ctypes.create_string_buffer(signal.NSIG)
-_STAGES = "instantiate", "execute"
 
 
 def watch(number: signal.Signals) -> None:
@@ -60,30 +59,25 @@ def watch(number: signal.Signals) -> None:
 watch(signal.SIGINT)
 
 
-def connect() -> tuple[int, int]:
+def connect(platform: Platform) -> tuple[int, int]:
     """Register the target, once, and return the version of jaxlib's interface."""
     with _LOCK:
-        refusal = _register()
-    if refusal is not None:
-        raise InterfaceError(refusal)
-    return _VERSION[0], _VERSION[1]
+        found = _register(platform)
+    if isinstance(found, str):
+        raise InterfaceError(found)
+    return found
 
 
-def _text() -> str:
-    folder = importlib.resources.files(__package__)
-    return "".join(folder.joinpath(x).read_text() for x in ("dispatcher.ll", "interrupts.ll"))
+def _text(platform: Platform) -> str:
+    names = "dispatcher.ll", "interrupts.ll", *["launcher.ll"] * (platform == "CUDA")
+    return "".join(importlib.resources.files(__package__).joinpath(x).read_text() for x in names)
 
 
-@functools.cache
-def _library() -> Any:
-    text = _text()
+def _library(platform: Platform, exports: list[str], **variables: Any) -> Any:
+    text = _text(platform)
     functions = {x: getattr(ctypes.pythonapi, x) for x in re.findall(r"declare \w+ @(Py\w+)", text)}
     imports = {name: ctypes.cast(x, ctypes.c_void_p).value or 0 for name, x in functions.items()}
-    imports |= {
-        "state_type": ctypes.addressof(_STATE_TYPE),
-        "version": ctypes.addressof(_VERSION),
-        "watched": ctypes.addressof(_WATCHED),
-    }
+    imports |= {name: ctypes.addressof(x) for name, x in variables.items()}
     objects = {
         "records": RECORDS,
         "getsignal": _signal.getsignal,
@@ -94,10 +88,10 @@ def _library() -> Any:
     imports |= {name: id(x) for name, x in objects.items()}
     if os.name != "posix":  # No signal is watched there, so these are never called.
         imports |= dict.fromkeys(["usleep", "sigaction"], imports["Py_DecRef"])
-    code = machine.object_code(text, machine.host(), level=0)
-    library = machine.load(code, [*_STAGES, "release"], imports)
-    _TYPE_INFO[2] = library["release"]
-    keep_forever(library, _STATE_TYPE, _VERSION, _WATCHED, objects)
+    if platform == "CUDA":
+        imports["cuLaunchKernel"] = cuda.address_of_launch()
+    library = machine.load(machine.object_code(text, machine.host(), level=0), exports, imports)
+    keep_forever(library, variables, objects)
     return library
 
 
@@ -107,18 +101,26 @@ def keep_forever(*objects: object) -> None:
 
 
 @functools.cache
-def _register() -> str | None:
-    """Why jaxlib refuses the target, if it does."""
+def _register(platform: Platform) -> tuple[int, int] | str:
+    """The version of jaxlib's interface, or why it refuses the target."""
 
     def capsule(address: int) -> Any:
         return jax.ffi.pycapsule(ctypes.c_void_p(address))
 
-    library, state = _library(), {"type_id": _STATE_TYPE, "type_info": _TYPE_INFO}
-    jax.local_devices(backend="cpu")  # Until then JAX defers this, and a refusal stops its client.
+    stages = {"instantiate": "instantiate", "execute": "execute" if platform == "cpu" else "launch"}
+    state_type, version = ctypes.c_int64(), (ctypes.c_int32 * 2)(-1, -1)
+    variables = {"state_type": state_type, "version": version, "watched": _WATCHED}
+    library = _library(platform, [*stages.values(), "release"], **variables)
+    # The second holds its own size, no extension, and the function that releases a state.
+    state = {"type_id": state_type, "type_info": (ctypes.c_int64 * 3)(24, 0, library["release"])}
+    keep_forever(state)
+    # Until there is a client JAX defers this, and then a refusal stops the client.
+    jax.local_devices(backend=platform.lower())
     try:
         registration: Any = {key: capsule(ctypes.addressof(x)) for key, x in state.items()}
-        jax.ffi.register_ffi_type(TARGET, registration, "cpu")
-        jax.ffi.register_ffi_target(TARGET, {s: capsule(library[s]) for s in _STAGES}, "cpu")
+        jax.ffi.register_ffi_type(TARGET, registration, platform)
+        handlers = {stage: capsule(library[name]) for stage, name in stages.items()}
+        jax.ffi.register_ffi_target(TARGET, handlers, platform)
     except Exception as error:
         return str(error)
-    return None
+    return version[0], version[1]

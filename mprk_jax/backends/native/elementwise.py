@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from mprk_jax.backends.native import circular, exponential
+from mprk_jax.backends.native import circular, exponential, reducing
 from mprk_jax.backends.native.addresses import Index
 from mprk_jax.backends.native.arrays import Array, Kind
 from mprk_jax.backends.native.builder import Builder
@@ -57,7 +57,9 @@ def _divide(a: Number, b: Number) -> Number:
 
 
 def _remainder(a: Number, b: Number) -> Number:
-    return a % b if a.dtype.kind == "f" else b.equals(0).where(a, a % _safe_divisor(a, b))
+    if a.dtype.kind == "f":
+        return _written_once(reducing.remainder, a.to(DOUBLE), b.to(DOUBLE)).to(a.dtype)
+    return b.equals(0).where(a, a % _safe_divisor(a, b))
 
 
 def _sign(x: Number) -> Number:

@@ -15,20 +15,21 @@ def _size(block: Block) -> int:
     return sum(1 + sum(map(_size, node.blocks)) for node in block.nodes)
 
 
-def _runs(block: Block, times: float) -> Iterator[tuple[Node, float]]:
+def runs_of(block: Block, times: float = 1) -> Iterator[tuple[Node, float]]:
+    """Every operation, and how often it runs."""
     for node in block.nodes:
         yield node, times
         for inner in node.blocks:
             if node.name == "while":
-                yield from _runs(inner, times * TURNS)
+                yield from runs_of(inner, times * TURNS)
             else:
                 is_usual = _size(inner) <= TURNS * min(map(_size, node.blocks))
-                yield from _runs(inner, times * (1 if is_usual else EXCEPTION))
+                yield from runs_of(inner, times * (1 if is_usual else EXCEPTION))
 
 
 def heat_of(root: Block) -> dict[Node, float]:
     """Beside the hottest of their name, which has 1. Uses with the same parameters add up."""
-    runs = [(node, (node.name, repr(node.params)), times) for node, times in _runs(root, 1)]
+    runs = [(node, (node.name, repr(node.params)), times) for node, times in runs_of(root)]
     totals: dict[tuple[str, str], float] = collections.defaultdict(float)
     most: dict[str, float] = collections.defaultdict(float)
     for node, key, times in runs:

@@ -12,7 +12,7 @@ from jax.lax import GatherScatterMode
 from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape
-from mprk_jax.backends.native.builder import SMALL, Builder
+from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import BOOL, Number
 from mprk_jax.backends.native.movement import place, view
 from mprk_jax.backends.native.rules import UnsupportedError, rule
@@ -35,12 +35,12 @@ def _offset(starts: Sequence[Array], whole: Shape, part: Shape) -> Callable[[Ind
 def _dynamic_slice(builder: Builder, kind: Kind, x: Array, *starts: Array) -> Array:
     """It is read at once, so that `x` may then be updated in place."""
     part = view(builder, kind, x, _offset(starts, x.shape, kind.shape))
-    return builder.stored(part) if kind.size > SMALL else part
+    return builder.stored(part) if kind.size > builder.small else part
 
 
 @rule("dynamic_update_slice", reading="in place")
 def _dynamic_update(builder: Builder, kind: Kind, x: Array, part: Array, *starts: Array) -> Array:
-    part = builder.stored(part) if part.size > SMALL else part
+    part = builder.stored(part) if part.size > builder.small else part
     whole = builder.copy_of(x, kind)
     place(builder, whole, part, _offset(starts, x.shape, part.shape))
     return whole
@@ -134,7 +134,7 @@ def _scatter(
 ) -> Array:
     """The updates are applied in order, each to what the earlier ones left."""
     windows = _Windows(x.shape, starts, updates.shape, dimension_numbers, mode)
-    whole = builder.copy_of(x, kind, in_memory=updates.size > SMALL)
+    whole = builder.copy_of(x, kind, in_memory=updates.size > builder.small)
     for index in builder.each(updates.shape):
         target, inside = windows.locate(index)
         old = whole.load(target)

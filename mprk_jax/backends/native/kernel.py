@@ -41,6 +41,9 @@ __all__ = [
 Flags = tuple[tuple[bool, ...], ...]
 """For each `vmap` from the outermost, which inputs have its axis. Every result has them all."""
 
+Levels = tuple[tuple[int, tuple[bool, ...]], ...]
+"""The same, each with the size of its axis."""
+
 HEADER = (
     "i1 @kernel(ptr %buffers, ptr %sizes, ptr noalias %data, ptr noalias %work, "
     "i64 %first, i64 %stop, ptr %interrupts, i32 %before)"
@@ -105,7 +108,7 @@ def _split(root: Block) -> tuple[list[Node], list[Node]]:
     return shared, own
 
 
-def _rows(members: Number, sizes: Sequence[Number], flags: Sequence[bool]) -> Position:
+def rows_of(members: Number, sizes: Sequence[Number], flags: Sequence[bool]) -> Position:
     """Where these members lie in an array that has the axes `flags` of the batch."""
     if all(flags):
         return position_of(members)
@@ -162,7 +165,7 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
             members = (group * lanes + code.ramp(lanes)).intrinsic("smin", last)
         for place, value in used:
             if value.wide:
-                row = _rows(members, sizes, [level[place] for level in flags])
+                row = rows_of(members, sizes, [level[place] for level in flags])
                 writer[value] = member(given(place, value), value, row)
         writer.write(own)
         results = [writer[x] for x in root.outputs]
@@ -180,5 +183,4 @@ def write_kernel(root: Block, flags: Flags, lanes: int, width: int) -> Source:
         code.entry.append(
             f"{memory.pointer} = getelementptr i8, ptr %work, i64 {memory.root.offset}"
         )
-    symbols = [name for name in module.declared if not name.startswith("llvm.")]
-    return Source(module.text(), bytes(module.data), symbols, size, lanes, _work(root))
+    return Source(module.text(), bytes(module.data), module.symbols, size, lanes, _work(root))

@@ -4,11 +4,11 @@ import ctypes
 import functools
 import importlib
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from mprk_jax.backends.native.code import DOUBLE, Function, Number, type_of
+from mprk_jax.backends.native.code import DOUBLE, Function, Number, in_each_lane
 from mprk_jax.backends.native.rules import UnsupportedError
 
 _SPECIAL, _LAPACK = "scipy.special.cython_special", "scipy.linalg.cython_lapack"
@@ -20,35 +20,21 @@ _SIGNATURES = {
 """A symbol of SciPy's starts with its module."""
 
 
-def _in_each_lane(
-    symbol: str, extra: Callable[[Number], list[Number]], *operands: Number
-) -> Number:
-    def formula(*xs: Number) -> Number:
-        code, lanes = xs[0].code, xs[0].lanes
-        results = [
-            code.call(symbol, DOUBLE, 1, *(x.lane(lane) for x in xs), *extra(xs[0]))
-            for lane in range(lanes)
-        ]
-        vector = results[0] if lanes == 1 else Number(code, "poison", DOUBLE, lanes)
-        for lane, result in enumerate(results if lanes > 1 else ()):
-            text = (
-                f"insertelement {type_of(DOUBLE, lanes)} {vector.text}, {result.typed}, i32 {lane}"
-            )
-            vector = code.value(text, DOUBLE, lanes)
-        return vector
+def _called(symbol: str, operands: Sequence[Number], zeros: int = 0) -> Number:
+    def call(*xs: Number) -> Number:
+        code = xs[0].code
+        return code.call(symbol, DOUBLE, 1, *xs, *[code.constant(0, np.dtype("i4"))] * zeros)
 
-    return operands[0].code.apply(symbol, formula, *operands)
+    return operands[0].code.apply(symbol, functools.partial(in_each_lane, call), *operands)
 
 
 def from_c(name: str, *operands: Number) -> Number:
-    return _in_each_lane(name, lambda _: [], *operands)
+    return _called(name, operands)
 
 
 def from_scipy(name: str, *operands: Number) -> Number:
     """Cython gives each function a last argument that means nothing to a caller."""
-    return _in_each_lane(
-        f"{_SPECIAL}.{name}", lambda x: [x.code.constant(0, np.dtype("i4"))], *operands
-    )
+    return _called(f"{_SPECIAL}.{name}", operands, zeros=1)
 
 
 def from_lapack(code: Function, name: str, pointers: list[str]) -> None:

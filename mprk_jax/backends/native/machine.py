@@ -1,9 +1,10 @@
 """From LLVM IR to code in memory. This is the one file that uses llvmlite."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -64,20 +65,37 @@ def _passes() -> Any:
     return passes
 
 
-def object_code(text: str, processor: Processor, level: int = 1) -> bytes:
+@functools.cache
+def _cuda_target() -> Any:
+    """PTX for Volta, which the driver translates for any later card. 8.1 allows 4,000 buffers."""
+    llvm = _llvm()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(
+        "sm_70", "+ptx81", 1
+    )
+
+
+@contextlib.contextmanager
+def _module(text: str, target: Any) -> Iterator[Any]:
     """The IR is already what should run. More passes, or level 2, only cost time."""
-    with _LOCK:
-        llvm, target = _llvm(), _target(processor, level)
-        header = f'target datalayout = "{target.target_data}"\ntarget triple = "{target.triple}"\n'
-        with (
-            llvm.create_context() as context,
-            llvm.parse_assembly(header + text, context) as module,
-        ):
-            module.verify()
-            tuning = llvm.create_pipeline_tuning_options(2)
-            with llvm.create_pass_builder(target, tuning) as builder:
-                _passes().run(module, builder)
-            return target.emit_object(module)
+    llvm = _llvm()
+    header = f'target datalayout = "{target.target_data}"\ntarget triple = "{target.triple}"\n'
+    with llvm.create_context() as context, llvm.parse_assembly(header + text, context) as module:
+        module.verify()
+        with llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(2)) as builder:
+            _passes().run(module, builder)
+        yield module
+
+
+def object_code(text: str, processor: Processor, level: int = 1) -> bytes:
+    with _LOCK, _module(text, target := _target(processor, level)) as module:
+        return target.emit_object(module)
+
+
+def ptx(text: str) -> str:
+    with _LOCK, _module(text, target := _cuda_target()) as module:
+        return target.emit_assembly(module)
 
 
 def load(code: bytes, exports: Sequence[str], imports: Mapping[str, int]) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mprk_jax.backends.native.addresses import Index, lanes_of, number_of, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape, indices
-from mprk_jax.backends.native.builder import SMALL, Builder
+from mprk_jax.backends.native.builder import Builder
 from mprk_jax.backends.native.code import DOUBLE, Number, Variable
 from mprk_jax.backends.native.rules import ANY, BITS, NUMBERS, rule
 
@@ -44,7 +44,7 @@ def _fold(
     vector: bool = False,
 ) -> State:
     """The state after a `step` at each index of `shape`."""
-    if math.prod(shape) <= SMALL:
+    if math.prod(shape) <= builder.small:
         return functools.reduce(step, indices(shape), first)
     variables = [Variable(builder.code, x.dtype, lanes) for x in first]
     for variable, x in zip(variables, first, strict=True):
@@ -80,7 +80,7 @@ def _reduce(
     """With `any_order`, neither the order of the entries matters nor whether one comes twice."""
     axes = sorted(axes)
     shape, along_last = tuple(x.shape[axis] for axis in axes), len(x.shape) - 1 in axes
-    vector = along_last and x.contiguous and not x.wide and math.prod(shape) > SMALL
+    vector = along_last and x.contiguous and not x.wide and math.prod(shape) > builder.small
     if vector and not any_order:
         builder.settle([x])  # The terms at least are computed as vectors.
     width = builder.stride_for(shape[-1]) if vector and any_order else 0
@@ -177,7 +177,7 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
         return [x.to(kind.dtype) for x in found]
 
     contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
-    vector = contiguous and not kind.wide and kind.shape[-1:] >= (builder.width,)
+    vector = contiguous and not kind.wide and kind.shape[-1:] >= (builder.width,) > (1,)
     long = [axis for axis, n in enumerate(kind.shape[: len(kind.shape) - vector]) if n >= TILE]
     if not long or math.prod(shape) == 1 or kind.size * math.prod(shape) < LEAST_TILED:
         return builder.make(

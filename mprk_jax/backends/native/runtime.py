@@ -16,7 +16,7 @@ from typing import NoReturn
 import jax
 import numpy as np
 
-from mprk_jax.backends.native import dispatcher, machine
+from mprk_jax.backends.native import cuda, dispatcher, machine
 from mprk_jax.backends.native.code import ALIGNMENT
 from mprk_jax.backends.native.dispatcher import RECORDS, TARGET, InterfaceError, Record
 from mprk_jax.backends.native.kernel import Source, graph_of, write_kernel
@@ -35,6 +35,11 @@ class Kernel:
     """A lowered program's hold on machine code. Executables hold it through its record."""
 
     digest: str
+
+    @property
+    def grain(self) -> int:
+        """The groups of members that a thread of a CPU takes at a time, or that a GPU holds."""
+        return _CODE[self.digest].record.grain
 
     def __reduce__(self) -> NoReturn:
         raise UnsupportedError(
@@ -62,27 +67,38 @@ class _Code:
         places = self._library["kernel"], self._data.ctypes.data
         self.record = Record(0, *places, source.workspace, source.lanes, grain)
 
+    def unload(self) -> None:
+        del self._library
+
+
+class _CardCode:
+    """The same in the hands of NVIDIA's driver. Its constants are an input."""
+
+    def __init__(self, source: Source) -> None:
+        try:
+            library = cuda.Library(machine.ptx(source.text), source.lanes)
+        except RuntimeError as error:
+            raise UnsupportedError(f"this program for a GPU ({error})") from None
+        self.unload = library.unload
+        self.record = Record(0, library.kernel, 0, source.workspace, source.lanes, library.blocks)
+
 
 _LOCK = threading.RLock()
 _KERNELS: weakref.WeakValueDictionary[str, Kernel] = weakref.WeakValueDictionary()
-_CODE: dict[str, _Code] = {}
+_CODE: dict[str, _Code | _CardCode] = {}
 dispatcher.keep_forever(_CODE)
 
 
-def kernel_of(source: Source, processor: machine.Processor) -> Kernel:
-    described = (
-        source.text,
-        source.workspace,
-        source.lanes,
-        processor.name,
-        sorted(processor.features),
-    )
+def kernel_of(source: Source, processor: machine.Processor | None) -> Kernel:
+    """For a GPU, there is no `processor`."""
+    target = processor and (processor.name, sorted(processor.features))
+    described = source.text, source.workspace, source.lanes, target
     digest = hashlib.sha256(repr(described).encode() + source.data).hexdigest()
     with _LOCK:
         kernel = _KERNELS.setdefault(digest, Kernel(digest))
         _free_unused()
         if digest not in _CODE:
-            _CODE[digest] = _Code(source, processor)
+            _CODE[digest] = _Code(source, processor) if processor else _CardCode(source)
         RECORDS[digest] = ctypes.addressof(_CODE[digest].record)
     return kernel
 
@@ -92,12 +108,12 @@ def _free_unused() -> None:
     for digest in _CODE.keys() - _KERNELS.keys():
         RECORDS.pop(digest, None)  # From here on it gains no user.
         if not _CODE[digest].record.users:
-            del _CODE[digest]
+            _CODE.pop(digest).unload()
 
 
 def start() -> None:
     """Make ready for XLA to call kernels, or raise `InterfaceError`."""
-    version = dispatcher.connect()
+    version = dispatcher.connect("cpu")
     if not TESTED[0] <= version <= TESTED[1] and (fault := _fault_of(version)):
         raise InterfaceError(f"version {version[0]}.{version[1]}: {fault}")
 

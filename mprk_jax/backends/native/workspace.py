@@ -8,6 +8,7 @@ memory wherever the record shows that neither is written while the other is stil
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import itertools
@@ -30,6 +31,8 @@ class Memory:
     dtype: np.dtype
     size: int
     lanes: int
+    spacing: int = 1
+    """From one entry to the next. Those of other threads lie between."""
     bit: int = 0
     home: Region = ()
     """The innermost region that holds every access."""
@@ -44,7 +47,7 @@ class Memory:
 
     @property
     def bytes(self) -> int:
-        return self.size * self.lanes * self.dtype.itemsize
+        return self.size * self.lanes * self.spacing * self.dtype.itemsize
 
     @property
     def root(self) -> Memory:
@@ -68,7 +71,8 @@ def _agree(pair: tuple[int, int]) -> bool:
 class Workspace:
     """The record of one kernel's accesses, in the order of its text."""
 
-    def __init__(self) -> None:
+    def __init__(self, spacing: int) -> None:
+        self.spacing = spacing
         self.memories: list[Memory] = []
         self.region: Region = ()
         self._events: list[tuple[Any, ...]] = []
@@ -77,7 +81,9 @@ class Workspace:
 
     def new(self, pointer: str, dtype: np.dtype, size: int, lanes: int) -> Memory:
         now, bit = len(self._events), 1 << len(self.memories)
-        memory = Memory(pointer, dtype, size, lanes, bit, self.region, first=now, last=now)
+        memory = Memory(
+            pointer, dtype, size, lanes, self.spacing, bit, self.region, first=now, last=now
+        )
         self.memories.append(memory)
         self._events.append(("new", memory))
         return memory
@@ -202,14 +208,27 @@ class Workspace:
         """Give each memory its `offset`, and return the bytes that they need together."""
         self._find_conflicts()
         self._coalesce()
-        total = 0
-        placed: list[Memory] = []
+        # Threads do not keep in step, so no byte may be one thread's now and another's later.
+        alike: dict[int, list[Memory]] = collections.defaultdict(list)
         for memory in sorted((m for m in self.memories if not m.merged), key=lambda m: m.first):
-            placed = sorted((m for m in placed if m.last >= memory.first), key=lambda m: m.offset)
-            for other in placed:
-                if memory.offset + memory.bytes <= other.offset:
-                    break
-                memory.offset = other.offset + other.bytes + -other.bytes % ALIGNMENT
-            placed.append(memory)
-            total = max(total, memory.offset + memory.bytes)
+            alike[memory.dtype.itemsize if self.spacing > 1 else 1].append(memory)
+        total = 0
+        for size in sorted(alike, reverse=True):
+            total = _place(alike[size], total)
         return total
+
+
+def _place(memories: list[Memory], start: int) -> int:
+    """Put each in the first gap from `start` among those that live with it. Returns the end."""
+    end = start
+    placed: list[Memory] = []
+    for memory in memories:
+        placed = sorted((m for m in placed if m.last >= memory.first), key=lambda m: m.offset)
+        memory.offset = start
+        for other in placed:
+            if memory.offset + memory.bytes <= other.offset:
+                break
+            memory.offset = other.offset + other.bytes + -other.bytes % ALIGNMENT
+        placed.append(memory)
+        end = max(end, memory.offset + memory.bytes)
+    return end
