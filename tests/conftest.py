@@ -18,6 +18,7 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 gc.set_threshold(100_000)  # Tracing makes millions of objects that live on.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 hypothesis.settings.register_profile(
@@ -42,6 +43,21 @@ def pytest_collection_modifyitems(items):
             seen[item.function] += 1
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and os.environ["JAX_PLATFORMS"] != "cpu":
+        pytest.skip("this is about the CPU")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except NotImplementedError as error:
+        if "for a GPU" in str(error) and os.environ["JAX_PLATFORMS"] != "cpu":
+            pytest.skip(str(error))
+        raise
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Compiled programs would otherwise use up the process's memory mappings."""
@@ -54,5 +70,6 @@ def _no_fallback(request, caplog):
     """What a test compiles is native, unless it says that it `falls_back` or chooses XLA."""
     yield
     said = [x for x in caplog.get_records("call") if x.name == "mprk_jax"]
+    said = [x for x in said if "` for a GPU" not in x.getMessage()]
     if not request.node.get_closest_marker("falls_back"):
         assert not [x.getMessage() for x in said if x.levelno >= logging.WARNING]

@@ -34,6 +34,7 @@ def test_the_results_of_vmap_for_any_count(count, mesh):
         jax.tree.map(np.testing.assert_array_equal, result, expected)
 
 
+@pytest.mark.cpu
 def test_both_devices_work():
     index = mj.ensemble(lambda x: jax.lax.axis_index("members") + 0 * x, np.arange(6), chunk_size=2)
     np.testing.assert_array_equal(index, [0, 0, 0, 1, 1, 1])

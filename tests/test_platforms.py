@@ -12,6 +12,8 @@ import pytest
 import mprk_jax as mj
 from tests.models import DECAY, ROOT, both_kinds
 
+pytestmark = pytest.mark.cpu
+
 
 def lowered(function, *arguments, platform="cuda"):
     with mj.backend("xla" if platform == "cpu" else "auto"):

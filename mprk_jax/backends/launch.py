@@ -23,11 +23,8 @@ from mprk_jax.backends.native.kernel import Flags, Levels, Source, graph_of
 from mprk_jax.backends.native.rules import UnsupportedError
 from mprk_jax.backends.native.threads import WARP, write_threads
 
-ENTRIES_A_LAUNCH = 100
-"""A thread gets through about so many entries in the time that XLA takes for one operation."""
-
-MEMBERS_A_LAUNCH = 2**16
-"""And in that time XLA's operation gets through about so many entries."""
+MAX_ENTRIES, MANY, MAX_ENTRIES_OF_MANY = 120, 1024, 300
+"""The mean size of an operation up to which a thread beats XLA on an H100, and that for many."""
 
 WORKSPACES = 1 / 8
 """The part of JAX's memory that they may take. Fewer blocks run at once if more is wanted."""
@@ -66,8 +63,8 @@ def suits(program: Jaxpr, levels: Levels) -> bool:
         return False
     if members == 1 and _holds_batch(opened(program)[0]):
         return False
-    entries = _entries(graph_of(program, (), False))
-    return entries / ENTRIES_A_LAUNCH <= 1 + entries * members / MEMBERS_A_LAUNCH
+    most = MAX_ENTRIES if members < MANY else MAX_ENTRIES_OF_MANY
+    return _entries(graph_of(program, (), False)) <= most
 
 
 def _entries(root: Block) -> float:

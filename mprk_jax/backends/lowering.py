@@ -55,7 +55,8 @@ def lower(
             message = f"the native back end cannot compile {error}"
             if name == "native":
                 raise UnsupportedError(message) from None
-            if message not in context.module_context.keepalives:  # Once for each compilation.
+            # Once for each compilation. A single call on a GPU, such as a fit's, loses little.
+            if message not in context.module_context.keepalives and (platform == "cpu" or levels):
                 context.module_context.add_keepalive(message)
                 logger.warning("%s, so XLA does, which takes longer", message)
     return _through_xla(context, values, program, levels)

@@ -35,6 +35,9 @@ WHOLE_LOOPS = __version_info__ >= (0, 11)
 MANY_LANES = 48
 """From this many members on, a kernel for each operation is the lesser evil."""
 
+LAUNCH = 2**18
+"""A round costs a GPU as much as so many terms do. A wide one is mostly padding."""
+
 
 def _written_out(operations: Operations, x: Rows, f: Rows | None) -> Rows:
     rows, ends = list(jnp.unstack(x)), np.cumsum(operations.counts).tolist()
@@ -116,7 +119,7 @@ def _on_cpu(operations: Operations, x: Rows, f: Rows | None) -> Rows:
 
 
 @functools.lru_cache(maxsize=8)
-def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
+def _levels(operations: Operations, size: int, lanes: int) -> tuple[np.ndarray, ...]:
     """Rounds of terms and of divisions that need nothing of each other. Padding is out of range."""
     counts, divisors = operations.counts, operations.divisors
     written, read, levels = [0] * size, [0] * size, []
@@ -133,8 +136,9 @@ def _levels(operations: Operations, size: int) -> tuple[np.ndarray, ...]:
 
     def layout(level: np.ndarray, depth: int) -> tuple[np.ndarray, Any]:
         totals = np.bincount(level, minlength=depth)
-        width = max(min(totals.max(), 4 * len(level) // depth + 256), 1)
-        return totals, width
+        widest = max(min(totals.max(), 4 * len(level) // depth + 256), 1)
+        widths = [-(-widest >> k) for k in range(int(widest).bit_length())]
+        return totals, min(widths, key=lambda w: np.sum(-(-totals // w)) * (w * lanes + LAUNCH))
 
     depth = level.max() + 1
     (terms, wide), (ops, many) = layout(level[operations.owners], depth), layout(level, depth)
@@ -170,7 +174,8 @@ def _level_by_level(operations: Operations, x: Rows, f: Rows | None) -> Rows:
             x = x.at[table[3]].set(read(x, table[3]) / read(x, table[4]), mode="drop")
         return x, None
 
-    return lax.scan(one_round, x, _levels(operations, len(x)))[0]
+    lanes = math.prod(n if isinstance(n, int) else MANY_LANES for n in x.shape[1:])
+    return lax.scan(one_round, x, _levels(operations, len(x), lanes))[0]
 
 
 def _run(on_cpu: bool, x: Rows, f: Rows | None = None, *, operations: Operations) -> Rows:

@@ -17,7 +17,7 @@ from mprk_jax.fitting.running import in_parallel
 from tests.backends.running import in_new_process, is_native, needs_native, seal
 from tests.models import DECAY, ROOT, each
 
-pytestmark = needs_native
+pytestmark = [needs_native, pytest.mark.cpu]
 STIFF = mj.MPRosenbrock()
 
 

@@ -9,7 +9,7 @@ from mprk_jax.backends.native.kernel import graph_of, write_kernel
 from tests.backends.running import in_new_process, needs_native, seal
 from tests.models import each
 
-pytestmark = needs_native
+pytestmark = [needs_native, pytest.mark.cpu]
 
 
 def counted(turns, inner=lambda x: x / 2 + 1):

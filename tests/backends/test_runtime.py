@@ -20,7 +20,7 @@ from tests.backends.running import (
     use_width,
 )
 
-pytestmark = needs_native
+pytestmark = [needs_native, pytest.mark.cpu]
 
 
 def curves(p):

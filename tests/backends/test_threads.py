@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import mprk_jax as mj
-from mprk_jax.backends.native import machine
+from mprk_jax.backends.native import cuda, machine
 from mprk_jax.backends.native.kernel import graph_of
 from mprk_jax.backends.native.threads import WARP, write_threads
 from tests.backends.programs import random_program
 from tests.backends.running import assert_same, natively, needs_native, seal
 from tests.models import each
 
-pytestmark = needs_native
+pytestmark = [needs_native, pytest.mark.cpu]
 
 
 def sealed_call(function, *inputs):
@@ -40,7 +40,7 @@ def in_threads(function, *inputs, axes=0, blocks=2):
     )
     text = re.sub(r"call i32 @llvm.nvvm\S+sreg\.(\w+)\.x\(\)", r"load i32, ptr @\1", text)
     place = {"tid": ctypes.c_int32(), "ctaid": ctypes.c_int32(), "nctaid": ctypes.c_int32(blocks)}
-    code = machine.object_code(text.replace("ptx_kernel", ""), machine.host())
+    code = machine.object_code(re.sub("ptx_kernel|module asm.*", "", text), machine.host())
     library = machine.load(code, ["kernel"], {k: ctypes.addressof(x) for k, x in place.items()})
 
     kinds, tree = jax.tree.flatten(jax.eval_shape(jax.vmap(function, axes), *inputs))
@@ -107,3 +107,9 @@ def test_circular_functions_and_remainders_need_nothing_of_the_host():
     # The double that is nearest to a multiple of pi / 2 (Muller, Elementary Functions).
     nearest = in_threads(jnp.cos, np.array([6381956970095103 * 2.0**797]))
     assert nearest == pytest.approx(-4.6871659242546276e-19, rel=3e-16, abs=0)
+
+
+def test_what_a_driver_is_known_to_mistranslate_never_reaches_it():
+    source = source_of(lambda x: jnp.minimum(x, 7), np.ones(3, np.uint8))
+    with pytest.raises(RuntimeError, match="8 or 16 bits"):
+        cuda.Library(machine.ptx(source.text), WARP)

@@ -121,6 +121,7 @@ def test_derivatives_of_evaluate(leaves):
     assert in_t == pytest.approx(-np.exp(-0.6), rel=1e-3)
 
 
+@pytest.mark.cpu
 def test_reverse_mode_through_100_000_steps_keeps_checkpoints_only():
     system = mj.SparsePDS(lambda t, y, k: k.mean() * y[:1], [0], [1])
 

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ import jax
 
 _MULTIPROCESSORS, _TIMEOUT, _LOCAL_BYTES, _STACK_SIZE = 16, 17, 3, 0
 """Two attributes of a device, one of a function, and a limit, by their numbers in `cuda.h`."""
+
+_MISTRANSLATED = re.compile(r"\b(min|max)\.[su]16")
+"""For Hopper, CUDA 13.0 gets `min(x, c) == c` wrong in these types."""
 
 
 class Card(NamedTuple):
@@ -74,6 +78,8 @@ class Library:
     """A `kernel` that any card can launch, and how many `blocks` of it the first holds at once."""
 
     def __init__(self, ptx: str, threads: int) -> None:
+        if _MISTRANSLATED.search(ptx):
+            raise RuntimeError("some drivers mistranslate extremes of integers of 8 or 16 bits")
         self._text = ptx.encode()
         self._handle = _result(
             ctypes.c_void_p, "cuLibraryLoadData", self._text, None, None, 0, None, None, 0
