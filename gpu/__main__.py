@@ -69,8 +69,8 @@ def check(names, deadline):
 
 def race(batches, deadline):
     rows = {(name, f"{size:,}"): ("gpu.timing", "batch", name, size) for name, size in batches}
-    columns = {"batch": 9, "members": 9, "time": 19, "diffrax / ours": 16, "error": 13}
-    columns |= {"compile": 13, "solver": 39, "": 3}
+    columns = {"batch": 9, "members": 9, "time": 19, "diffrax / ours": 16, "ours, CPU": 9}
+    columns |= {"error": 13, "compile": 13, "solver": 39, "": 3}
     title = "Ours / diffrax's best, at equal error, in float64. Programs compile side by side."
     return table(title, columns, rows, deadline)
 

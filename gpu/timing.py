@@ -120,7 +120,17 @@ def prepare(judge, solvers):
     return entries
 
 
-def cells(ours, theirs, note):
+def on_the_cpu(race, tolerance):
+    """Our time on all of the host's cores."""
+    with ThreadPoolExecutor(1) as pool:
+        program = Program(*race.ours.values(), device.host(), race.case.args, pool)
+    entry = Entry("", functools.partial(program, pi=False), 0, tolerance, 0)
+    for _ in range(3):
+        entry.retime()
+    return entry.seconds
+
+
+def cells(ours, theirs, host, note):
     def both(form):
         return " / ".join(form(x) if x.seconds < np.inf else "-" for x in (ours, theirs))
 
@@ -128,6 +138,7 @@ def cells(ours, theirs, note):
     return [
         both(lambda x: duration(x.seconds)),
         f"{ratio:.3g}{' (we lose)' * (ratio < 1)}" if 0 < ratio < np.inf else "",
+        duration(host) if host else "",
         both(lambda x: f"{x.error:.0e}"),
         both(lambda x: f"{x.compile_seconds:.0f} s"),
         both(lambda x: x.name) + note,
@@ -144,13 +155,14 @@ def batch(name, members):
     yield None
 
     judge.try_out(ours)
-    yield cells(ours, rivals[0], "")
+    host = device.has_gpu() and on_the_cpu(race, ours.tolerance)
+    yield cells(ours, rivals[0], host, "")
     began = time.perf_counter()
     for count, entry in enumerate(rivals, 1):
         judge.try_out(entry)
         theirs = min(rivals, key=lambda x: x.seconds)
         note = f" ({count} of {len(rivals)} settings tried)" * (count < len(rivals))
-        yield cells(ours, theirs, note)
+        yield cells(ours, theirs, host, note)
         if time.perf_counter() - began > TRYING_SECONDS and theirs.seconds < np.inf:
             break
     for side, entry in (("we", ours), ("diffrax", theirs)):
@@ -161,4 +173,4 @@ def batch(name, members):
         ours.retime()  # In turn, as the machine's pace drifts.
         theirs.retime()
         rounds += 1
-        yield cells(ours, theirs, note)
+        yield cells(ours, theirs, host, note)

@@ -112,9 +112,11 @@ def _default_chunk(program: Program, device: jax.Device) -> int:
 @compiled
 def _run(member: Whole, inputs: PyTree, mesh: Mesh, chunk_size: int | None) -> PyTree:
     count = _count_members(inputs)
+    share = math.ceil(count / mesh.size)
     if chunk_size is None:
         chunk_size = _default_chunk(member.function.program, mesh.local_devices[0])
-    share = math.ceil(count / mesh.size)
+        if mesh.local_devices[0].platform != "cpu":  # Its few chunks should not overlap much.
+            chunk_size = math.ceil(share / math.ceil(share / chunk_size))
 
     def on_device(rows: PyTree) -> PyTree:
         return _in_chunks(member, rows, share, min(chunk_size, share))

@@ -48,6 +48,19 @@ def test_no_loop_launches_one_operation_at_a_time_on_a_gpu():
     assert turns("cpu") > 5000 > 50 * turns("cuda")
 
 
+def test_no_loop_goes_through_the_members_on_a_gpu():
+    def end(k):
+        refill = mj.Event(lambda t, y, k: y[0] - 0.5, lambda t, y, k: y + 0.25)
+        options = {"events": refill, "dense": True, "max_steps": 50, "throw": False}
+        return mj.solve(DECAY, mj.MPExplicit(), [1, 0], [0, 1], k, **options).evaluate(0.9)
+
+    def counts_to_members(platform):
+        text = lowered(jax.vmap(end), np.ones(777), platform=platform)
+        return bool(re.search(r"constant dense<777> : tensor<i\d+>", text))
+
+    assert counts_to_members("cpu") and not counts_to_members("cuda")
+
+
 def test_products_in_float32_ask_for_full_precision():
     system = mj.ODE(lambda t, y, matrix: matrix @ y)
     text = lowered(

@@ -23,7 +23,7 @@ from mprk_jax.backends.native.kernel import Flags, Levels, Source, graph_of
 from mprk_jax.backends.native.rules import UnsupportedError
 from mprk_jax.backends.native.threads import WARP, write_threads
 
-MAX_ENTRIES, MANY, MAX_ENTRIES_OF_MANY = 120, 1024, 300
+MAX_ENTRIES, MANY, MAX_ENTRIES_OF_MANY = 120, 8192, 300
 """The mean size of an operation up to which a thread beats XLA on an H100, and that for many."""
 
 WORKSPACES = 1 / 8

@@ -27,7 +27,9 @@ def compare(function, sealed, inputs, axes, **tolerances):
 
 @pytest.mark.parametrize("seed", range(2000, 2080))
 @pytest.mark.sample(every=16)
-def test_batches_through_xla(seed):
+def test_batches_through_xla(seed, monkeypatch):
+    if seed % 3:  # As on a GPU.
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *xs, cpu, default: default(*xs))
     function, inputs, axes = random_program(seed)
     with mj.backend("xla"):
         found = jax.jit(jax.vmap(seal(function), axes))(*inputs)

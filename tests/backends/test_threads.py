@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mprk_jax as mj
+from mprk_jax.backends import launch
 from mprk_jax.backends.native import cuda, machine
 from mprk_jax.backends.native.kernel import graph_of
 from mprk_jax.backends.native.threads import WARP, write_threads
@@ -113,3 +114,18 @@ def test_what_a_driver_is_known_to_mistranslate_never_reaches_it():
     source = source_of(lambda x: jnp.minimum(x, 7), np.ones(3, np.uint8))
     with pytest.raises(RuntimeError, match="8 or 16 bits"):
         cuda.Library(machine.ptx(source.text), WARP)
+
+
+def test_small_operations_get_threads_and_large_ones_or_an_inner_batch_get_xla(monkeypatch):
+    monkeypatch.setattr(launch, "_fault", lambda: None)
+    monkeypatch.setattr(cuda, "card", lambda: cuda.Card(0, 100, False, 2**30))
+
+    def suits(function, members):
+        return launch.suits(*sealed_call(jax.vmap(seal(function)), np.ones(members)))
+
+    small, middling, large = (curve(mj.problems.diffusion(n), mj.Auto()) for n in (20, 500, 5000))
+    assert [suits(x, 8) for x in (small, middling, large)] == [True, False, False]
+    assert [suits(x, 10**5) for x in (small, middling, large)] == [True, True, False]
+    assert not suits(lambda x: jax.vmap(small)(x * np.ones(100)), 1)
+    monkeypatch.setattr(cuda, "card", lambda: cuda.Card(0, 100, True, 2**30))
+    assert not suits(small, 8)
