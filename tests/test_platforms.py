@@ -56,7 +56,7 @@ def test_no_loop_goes_through_the_members_on_a_gpu():
 
     def counts_to_members(platform):
         text = lowered(jax.vmap(end), np.ones(777), platform=platform)
-        return bool(re.search(r"constant dense<777> : tensor<i\d+>", text))
+        return bool(re.search(r"constant dense<777> .*\n.*compare +LT", text))
 
     assert counts_to_members("cpu") and not counts_to_members("cuda")
 

@@ -35,8 +35,8 @@ def backend(name: Name) -> contextlib.AbstractContextManager[None]:
     """A context in which calls are traced for this back end.
 
     Args:
-        name: `"auto"` compiles with LLVM on a tested platform, and leaves to XLA other devices,
-            exported programs, and whatever XLA alone can compile. `"native"`
+        name: `"auto"` compiles with LLVM on a tested platform, and leaves to XLA exported
+            programs, large systems on a GPU, and whatever XLA alone can compile. `"native"`
             compiles with LLVM or raises, and `"xla"` never does. `MPRK_BACKEND` in the
             environment sets the default, which is otherwise `"auto"`.
     """

@@ -66,7 +66,7 @@ class Source(NamedTuple):
     """In bytes, for each thread."""
     lanes: int
     work: int
-    """Roughly, the operations for one group."""
+    """Roughly, the operations for one group, by which the cores of a CPU share a batch out."""
 
 
 def graph_of(program: Jaxpr, flags: Flags, batched: bool) -> Block:
