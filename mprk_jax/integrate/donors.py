@@ -89,6 +89,8 @@ def with_refills(ivp: IVP, attempt: Attempt, curve: AbstractCurve) -> Attempt:
 
     own = graph.species(error)
     if (shortfall := curve.shortfall()) is not None:
-        own = jnp.maximum(abs(own), jnp.where(empty, 0, shortfall))
+        # A species that is faster than any step dips on the curve of every one.
+        is_instant = attempt.dt <= ivp.controller.instant(ivp, attempt.t, attempt.dt)
+        own = jnp.maximum(abs(own), jnp.where(empty | is_instant, 0, shortfall))
     own, noise = if_needed(empty.any(), at_end, (own, jnp.zeros_like(own)))
     return attempt._replace(error=graph.with_species(error, own), noise=noise)

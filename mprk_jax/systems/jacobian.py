@@ -3,11 +3,12 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mprk_jax.core.arrays import snap, take
-from mprk_jax.core.types import Flag, Rates, Scalar, Species
+from mprk_jax.core.types import Flag, Integer, Rates, Scalar, Species
 from mprk_jax.linalg.plan import Factors, Plan
 from mprk_jax.linalg.table import Table
 from mprk_jax.systems.flow import Flow
@@ -16,9 +17,10 @@ from mprk_jax.systems.laws import Partials, Structure, pattern_of
 
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
-are taken this far into the step, which is too little to change the order. Other species
-are left where they are, as a fast one may rest far below that. From nothing, a higher root is
-still too steep there. So an adaptive step, whose error is watched, goes a whole stage."""
+are taken this far into the step, which is too little to change the order. From nothing, a higher root
+is still too steep there. So an adaptive step, whose error is watched, goes a whole stage."""
+
+MAX_SECANTS = 32
 
 
 class JacobianPlan:
@@ -67,12 +69,31 @@ def partials_at(flow: Flow, t: Scalar, y: Species) -> tuple[JacobianPlan, Partia
 def linearise(flow: Flow, t: Scalar, y: Species, rates: Rates, h: Scalar) -> Linearisation:
     """Linearise about `y`, where the system has `rates`."""
     y, is_empty = flow.lift(y), (y == 0) & flow.patankar.adaptive
-    if (is_steep := flow.law.may_be_steep).any():
-        least = jnp.where(is_empty, h, SLIVER * h) * flow.net(rates)
-        y = flow.patankar.graph.except_free(snap((y < least) & is_steep, least, y), y)
+    if flow.law.may_be_steep.any():
+        reach = jnp.where(is_empty, h, SLIVER * h)
+        ahead = _ahead(*jax.lax.stop_gradient((flow, t, y, flow.net(rates), reach)))
+        y = snap(ahead > y, ahead, y)
     tables, partials = partials_at(flow, t, y)
     entries = tables.identity.astype(y.dtype) + tables.entries(h * partials)
     return Linearisation(tables, partials, tables.plan.factor(entries))
+
+
+def _ahead(flow: Flow, t: Scalar, y: Species, slope: Species, reach: Species) -> Species:
+    """Where a steep species that is next to nothing gets in the time `reach`.
+
+    A fast one comes to rest long before, and secants of its slope find about where.
+    """
+
+    def pull_back(carry: tuple[Species, Flag, Integer]) -> tuple[Species, Flag, Integer]:
+        there = flow.net(flow.rates_at(t, x := carry[0]))
+        is_past = (x > y) & (there < -slope)
+        x = jnp.where(is_past, y + (x - y) * (slope / (slope - there)), x)
+        return x, is_past.any(), carry[2] + 1
+
+    far = jnp.where(flow.law.may_be_steep, jnp.fmax(reach * slope, y), y)
+    far = flow.patankar.graph.except_free(far, y)
+    first = far, jnp.any(far > y), jnp.int32(0)
+    return jax.lax.while_loop(lambda x: x[1] & (x[2] < MAX_SECANTS), pull_back, first)[0]
 
 
 def turnover(flow: Flow, t: Scalar, y: Species, rates: Rates) -> tuple[Species, Species]:

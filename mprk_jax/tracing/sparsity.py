@@ -71,9 +71,11 @@ def _read(program: Program) -> tuple[Pattern, np.ndarray]:
     beyond = np.zeros(reader.size, bool)
     with jax.core.eval_context():
         for op in program.ops:
-            if read := [reader.patterns[slot] for slot in op.inputs if slot in reader.patterns]:
+            if any(slot in reader.patterns for slot in op.inputs):
                 if not (_is_linear(op, of_state) or _polynomial.apply(op.name, op.params)):
-                    beyond[np.concatenate([x.indices for x in read])] = True
+                    for slot in op.inputs[1:] if op.name == "div" else op.inputs:
+                        if slot in reader.patterns:
+                            beyond[reader.patterns[slot].indices] = True
                 reader.follow(op)
     return reader.of(program.outputs[0]), beyond
 
@@ -84,7 +86,10 @@ def jacobian_pattern(program: Program) -> Pattern:
 
 
 def beyond_polynomials(program: Program) -> np.ndarray:
-    """Marks the entries of `y` that enter the results by anything but sums and products."""
+    """Marks the entries of `y` that enter the results by anything but sums and products.
+
+    A numerator is a factor.
+    """
     return _read(program)[1]
 
 

@@ -132,3 +132,25 @@ def test_a_species_whose_sink_is_a_high_root_of_it_rises_from_zero():
     system = mj.ODE(lambda t, y: jnp.array([0.07 - 0.5 * y[0] ** 0.2, -y[1]]))
     run = mj.solve(system, mj.MPRosenbrock(), [0, 10], [0, 50], max_steps=1000)
     assert_allclose(run.ys[-1, 0], 0.14**5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-12, "rtol": 1e-3}], ids=["default", "atol"])
+@pytest.mark.parametrize("bend", [lambda x: x / (1 + x), jnp.expm1], ids=["saturating", "growing"])
+@pytest.mark.parametrize("has_fluxes", [True, False])
+@pytest.mark.sample(every=3)
+def test_a_trace_that_turns_over_faster_than_time_resolves_costs_few_steps(
+    has_fluxes, bend, options
+):
+    def loss(t, y):
+        return bend(y[:1]) * y[1] ** 3
+
+    def source(t, y):
+        return jnp.array([1e4, y[1], 0])
+
+    system = mj.ODE(lambda t, y: source(t, y) + loss(t, y) * np.array([-1, 0, 1]))
+    if has_fluxes:
+        system = mj.SparsePDS(
+            lambda t, y, _: loss(t, y), [0], [2], source=lambda t, y, _: source(t, y)
+        )
+    run = mj.solve(system, mj.Auto(), [1e-2, 1e2, 0], [0, 12], max_steps=1500, **options)
+    assert_allclose(run.ys[-1], [0, 1e2 * np.exp(12), 12e4], rtol=1e-3, atol=1e-11)
