@@ -105,8 +105,8 @@ def _default_chunk(program: Program, device: jax.Device) -> int:
         cached = 2 ** (CACHE_BYTES // member).bit_length() if WHOLE_LOOPS else CPU_CHUNK
         return min(CPU_CHUNK, max(cached, 16), max(CPU_BYTES // member, 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    # Allow for a few hundred arrays alive at once, in half of the memory.
-    return max(memory // (512 * max(member, 64)), 1)
+    # Allow for 16 of the largest array, or hundreds of small ones, in half of the memory.
+    return max(memory // (32 * max(member, 1024)), 1)
 
 
 @compiled

@@ -136,7 +136,7 @@ def _levels(operations: Operations, size: int, lanes: int) -> tuple[np.ndarray, 
 
     def layout(level: np.ndarray, depth: int) -> tuple[np.ndarray, Any]:
         totals = np.bincount(level, minlength=depth)
-        widest = max(int(min(totals.max(), 4 * len(level) // depth + 256)), 1)
+        widest = int(np.clip(totals.max(), 1, 4 * len(level) // depth + 256))
         widths = [-(-widest >> k) for k in range(widest.bit_length())]
         return totals, min(widths, key=lambda w: np.sum(-(-totals // w)) * (w * lanes + LAUNCH))
 

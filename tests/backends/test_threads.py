@@ -10,7 +10,7 @@ import pytest
 
 import mprk_jax as mj
 from mprk_jax.backends import launch
-from mprk_jax.backends.native import cuda, machine
+from mprk_jax.backends.native import cuda, machine, threads
 from mprk_jax.backends.native.kernel import graph_of
 from mprk_jax.backends.native.threads import WARP, write_threads
 from tests.backends.programs import random_program
@@ -62,7 +62,8 @@ def in_threads(function, *inputs, axes=0, blocks=2):
 
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.sample(every=8)
-def test_random_programs_give_what_xla_does(seed):
+def test_random_programs_give_what_xla_does(seed, monkeypatch):
+    monkeypatch.setattr(threads, "MAX_QUICK", 10**6 * (seed % 3))
     function, inputs, axes = random_program(seed)
     expected = jax.jit(jax.vmap(function, axes))(*inputs)
     assert_same(in_threads(function, *inputs, axes=axes), expected, rtol=1e-9, atol=1e-9)

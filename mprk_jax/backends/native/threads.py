@@ -17,11 +17,12 @@ from mprk_jax.backends.native.rules import UnsupportedError
 WARP = 32
 """The threads of a block. They share a workspace entry by entry, so that they read as one."""
 
-SMALL = 32
-"""An array of up to so many entries lives in registers, of which a thread has 255."""
+QUICK, SHORT = (32, 4), (6, 1)
+"""The most entries of an array that lives in registers, and how many a loop takes at a time. The
+second form runs at about half the speed, and is translated in a half to a tenth of the time."""
 
-WIDTH = 4
-"""A loop takes so many entries at a time, so that their loads wait together."""
+MAX_QUICK = 30_000
+"""In lines. The driver takes 5 s over so many, and four times as long over twice as many."""
 
 _AS_WRITTEN = 'module asm ".pragma \\22nounroll\\22;"\n'
 """The driver would unroll every loop, which takes it three times as long and gains nothing."""
@@ -33,6 +34,11 @@ _LINE = 8 * WARP
 def write_threads(root: Block, flags: Flags) -> Source:
     """Its parameters are the inputs, the sizes of the `vmap`s, the data, the results, and a
     workspace for each block. Any number of blocks runs the whole batch."""
+    source = _write(root, flags, *QUICK)
+    return source if source.text.count("\n") <= MAX_QUICK else _write(root, flags, *SHORT)
+
+
+def _write(root: Block, flags: Flags, small: int, width: int) -> Source:
     inputs, results = (
         [f"%{name}{i}" for i in range(len(values))]
         for name, values in (("input", root.inputs), ("result", root.outputs))
@@ -40,7 +46,7 @@ def write_threads(root: Block, flags: Flags) -> Source:
     names = *inputs, "%sizes", "%data", *results, "%pool"
     module, signature = Module(has_fences=False), ", ".join(f"ptr noalias {name}" for name in names)
     code = module.define("kernel", f"ptx_kernel void @kernel({signature})")
-    builder = Builder(code, 1, WIDTH, SMALL, WARP)
+    builder = Builder(code, 1, width, small, WARP)
     writer = Writer(builder, lambda: None, heat_of(root))
 
     thread, block, blocks = (
