@@ -17,8 +17,8 @@ from mprk_jax.systems.laws import Partials, Structure, pattern_of
 
 SLIVER = 1e-5
 """A square root is infinitely steep at zero, which would pin an empty species there. So slopes
-are taken this far into the step, which is too little to change the order. From nothing, a higher root
-is still too steep there. So an adaptive step, whose error is watched, goes a whole stage."""
+are taken this far into the step, which is too little to change the order. From nothing, a higher
+root is still too steep there. So an adaptive step, whose error is watched, goes a whole stage."""
 
 MAX_SECANTS = 32
 
