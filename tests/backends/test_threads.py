@@ -124,7 +124,7 @@ def test_small_operations_get_threads_and_large_ones_or_an_inner_batch_get_xla(m
     def suits(function, members):
         return launch.suits(*sealed_call(jax.vmap(seal(function)), np.ones(members)))
 
-    small, middling, large = (curve(mj.problems.diffusion(n), mj.Auto()) for n in (20, 500, 5000))
+    small, middling, large = (curve(mj.problems.diffusion(n), mj.Auto()) for n in (20, 350, 5000))
     assert [suits(x, 8) for x in (small, middling, large)] == [True, False, False]
     assert [suits(x, 10**5) for x in (small, middling, large)] == [True, True, False]
     assert not suits(lambda x: jax.vmap(small)(x * np.ones(100)), 1)
