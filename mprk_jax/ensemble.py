@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from mprk_jax.backends.choice import prefers_native
-from mprk_jax.core.arrays import is_concrete, own_copy
+from mprk_jax.core.arrays import is_concrete, memory_of, own_copy
 from mprk_jax.core.compiled import compiled
 from mprk_jax.core.progress import bar as progress_bar
 from mprk_jax.core.types import PyTree
@@ -96,7 +96,7 @@ def _bytes(kind: PyTree) -> int:
     return kind.size * kind.dtype.itemsize
 
 
-def _default_chunk(program: Program, device: jax.Device) -> int:
+def _default_chunk(program: Program, device: jax.Device, share: int) -> int:
     inner = (x for op in program.ops for x in jax.extend.core.jaxprs_in_params(op.params))
     member = max([1, *map(_largest_array, inner), *map(_bytes, program.kinds)])
     if device.platform == "cpu" and prefers_native():
@@ -104,9 +104,9 @@ def _default_chunk(program: Program, device: jax.Device) -> int:
     if device.platform == "cpu":
         cached = 2 ** (CACHE_BYTES // member).bit_length() if WHOLE_LOOPS else CPU_CHUNK
         return min(CPU_CHUNK, max(cached, 16), max(CPU_BYTES // member, 1))
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # Allow for 16 of the largest array, or hundreds of small ones, in half of the memory.
-    return max(memory // (32 * max(member, 1024)), 1)
+    most = max(memory_of(device) // (32 * max(member, 1024)), 1)
+    return math.ceil(share / math.ceil(share / most))  # So that the last chunk overlaps little.
 
 
 @compiled
@@ -114,9 +114,7 @@ def _run(member: Whole, inputs: PyTree, mesh: Mesh, chunk_size: int | None) -> P
     count = _count_members(inputs)
     share = math.ceil(count / mesh.size)
     if chunk_size is None:
-        chunk_size = _default_chunk(member.function.program, mesh.local_devices[0])
-        if mesh.local_devices[0].platform != "cpu":  # Its few chunks should not overlap much.
-            chunk_size = math.ceil(share / math.ceil(share / chunk_size))
+        chunk_size = _default_chunk(member.function.program, mesh.local_devices[0], share)
 
     def on_device(rows: PyTree) -> PyTree:
         return _in_chunks(member, rows, share, min(chunk_size, share))

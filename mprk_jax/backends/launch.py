@@ -4,7 +4,6 @@ import functools
 import math
 import threading
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +55,12 @@ class _Compiled(NamedTuple):
 _KERNELS: weakref.WeakKeyDictionary[Any, dict[Flags, _Compiled]] = weakref.WeakKeyDictionary()
 
 
+@functools.lru_cache(maxsize=1)
+def _graph(program: Jaxpr) -> Block:
+    """Read once for `suits` and the `lower` that follows it."""
+    return graph_of(program, (), False)
+
+
 def suits(program: Jaxpr, levels: Levels) -> bool:
     """Whether a thread for each member beats XLA, which spreads each operation over the card."""
     members = math.prod(size for size, _ in levels)
@@ -64,7 +69,7 @@ def suits(program: Jaxpr, levels: Levels) -> bool:
     if members == 1 and _holds_batch(opened(program)[0]):
         return False
     most = MAX_ENTRIES if members < MANY else MAX_ENTRIES_OF_MANY
-    return _entries(graph_of(program, (), False)) <= most
+    return _entries(_graph(program)) <= most
 
 
 def _entries(root: Block) -> float:
@@ -93,7 +98,7 @@ def lower(context: mlir.LoweringRuleContext, values: Any, program: Jaxpr, levels
         raise UnsupportedError(f"for a GPU here ({fault})")
     flags, kernels = tuple(flags for _, flags in levels), _KERNELS.setdefault(program, {})
     if flags not in kernels:
-        kernels[flags] = _Compiled.of(write_threads(graph_of(program, (), False), flags))
+        kernels[flags] = _Compiled.of(write_threads(_graph(program), flags))
     context.module_context.add_keepalive(kernels[flags].kernel)
     constants, pool, attributes = kernels[flags].call([size for size, _ in levels])
     context = context.replace(
@@ -126,12 +131,6 @@ def _tried() -> str | None:
         device = jax.local_devices(backend="cuda")[0]
     except RuntimeError:
         return "this process has none"
-    with ThreadPoolExecutor(1) as outside_any_trace:
-        try:
-            if outside_any_trace.submit(trial).result():
-                return None
-            fault = "a trial came out wrong"
-        except Exception as error:
-            fault = str(error)
-    logger.warning("XLA compiles everything for the GPU, which takes longer: %s", fault)
+    if (fault := runtime.fault_in(trial)) is not None:
+        logger.warning("XLA compiles everything for the GPU, which takes longer: %s", fault)
     return fault

@@ -98,6 +98,11 @@ def own_copy(value: ArrayLike) -> Array:
         return jax.device_put(np.array(value))
 
 
+def memory_of(device: jax.Device) -> int:
+    """The bytes that JAX may take on it, or a cautious guess."""
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 def numpy_for(tree: PyTree) -> ModuleType:
     """NumPy if the values in `tree` are known, as `jax.numpy` compiles each operation on them."""
     return np if is_concrete(tree) else jnp

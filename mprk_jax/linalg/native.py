@@ -70,10 +70,8 @@ def _written_out(
     write: Callable[..., None],
 ) -> Array | None:
     """Unless it is too long. `write` takes a builder, the result's column and the operands'."""
-    size, is_small = (
-        terms + kind.shape[0],
-        max(kind.size, *(x.size for x in operands)) <= builder.small,
-    )
+    size = terms + kind.shape[0]
+    is_small = max(kind.size, *(x.size for x in operands)) <= builder.small
     if not is_small and size > MAX_WRITTEN_OUT * min(1, HOT * builder.heat):
         return None
     if is_small or size * math.prod(kind.shape[1:]) <= MAX_INLINE:

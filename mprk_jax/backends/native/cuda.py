@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mprk_jax.core.arrays import memory_of
+
 _MULTIPROCESSORS, _TIMEOUT, _LOCAL_BYTES, _STACK_SIZE = 16, 17, 3, 0
 """Two attributes of a device, one of a function, and a limit, by their numbers in `cuda.h`."""
 
@@ -56,9 +58,7 @@ def card() -> Card:
         _result(ctypes.c_int, "cuDeviceGetAttribute", number, handle).value
         for number in (_MULTIPROCESSORS, _TIMEOUT)
     )
-    return Card(
-        handle, count, bool(timeout), (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    )
+    return Card(handle, count, bool(timeout), memory_of(device))
 
 
 @contextlib.contextmanager

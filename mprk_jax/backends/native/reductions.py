@@ -177,7 +177,8 @@ def _product(builder: Builder, kind: Kind, a: Array, b: Array, *, dimension_numb
         return [x.to(kind.dtype) for x in found]
 
     contiguous = all(len(kind.shape) - 1 not in own[:-1] for own in places)
-    vector = contiguous and not kind.wide and kind.shape[-1:] >= (builder.width,) > (1,)
+    fills_vector = builder.width > 1 and kind.shape[-1:] >= (builder.width,)
+    vector = contiguous and not kind.wide and fills_vector
     long = [axis for axis, n in enumerate(kind.shape[: len(kind.shape) - vector]) if n >= TILE]
     if not long or math.prod(shape) == 1 or kind.size * math.prod(shape) < LEAST_TILED:
         return builder.make(

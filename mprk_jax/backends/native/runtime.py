@@ -10,6 +10,7 @@ import functools
 import hashlib
 import threading
 import weakref
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NoReturn
 
@@ -129,8 +130,11 @@ def _fault_of(version: tuple[int, int]) -> str | None:
         call = jax.ffi.ffi_call(TARGET, jax.ShapeDtypeStruct(x.shape, x.dtype))
         return call(x, digest=kernel.digest, sizes=np.ones(1, np.int64)).tolist() == [-1, -1]
 
-    if version[0] != TESTED[0][0]:
-        return "another major version"
+    return fault_in(trial) if version[0] == TESTED[0][0] else "another major version"
+
+
+def fault_in(trial: Callable[[], bool]) -> str | None:
+    """What goes wrong in a `trial` of a kernel, if anything does."""
     with ThreadPoolExecutor(1) as outside_any_trace:
         try:
             return None if outside_any_trace.submit(trial).result() else "a trial came out wrong"
