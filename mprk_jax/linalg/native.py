@@ -15,7 +15,8 @@ import numpy as np
 from mprk_jax.backends.native.addresses import Index, Position, lanes_of, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, indices
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import INDEX, Number, Variable
+from mprk_jax.backends.native.code import Variable
+from mprk_jax.backends.native.numbers import INDEX, Number
 from mprk_jax.backends.native.rules import FLOATS, rule
 from mprk_jax.linalg.abreast import ABREAST, in_groups, rounds_of
 from mprk_jax.linalg.operations import ONE, Operations

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mprk_jax.backends.native.code import BOOL, INDEX, Function, Number, suffix_of, type_of
+from mprk_jax.backends.native.code import Function
+from mprk_jax.backends.native.numbers import BOOL, INDEX, Number, suffix_of, type_of
 
 _BYTE = np.dtype(np.uint8)
 

@@ -18,7 +18,7 @@ from mprk_jax.backends.native.addresses import (
     flatten,
     number_of,
 )
-from mprk_jax.backends.native.code import Number
+from mprk_jax.backends.native.numbers import Number
 from mprk_jax.backends.native.workspace import Memory
 
 if TYPE_CHECKING:

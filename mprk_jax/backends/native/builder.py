@@ -21,7 +21,8 @@ from mprk_jax.backends.native.arrays import (
     indices,
     with_padding,
 )
-from mprk_jax.backends.native.code import INDEX, Function, Number
+from mprk_jax.backends.native.code import Function
+from mprk_jax.backends.native.numbers import INDEX, Number
 from mprk_jax.backends.native.workspace import Memory, Workspace
 
 SMALL = 6

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from mprk_jax.backends.native import pairs
-from mprk_jax.backends.native.code import DOUBLE, INDEX, Number
+from mprk_jax.backends.native.numbers import DOUBLE, INDEX, Number
 from mprk_jax.backends.native.pairs import Pair, polynomial
 from mprk_jax.backends.native.reducing import HALF_PI, less_quarter_turns
 

@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Recipe, Registers, Unset, indices
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import BOOL, Number, Variable
+from mprk_jax.backends.native.code import Variable
 from mprk_jax.backends.native.graph import Block, Node, Value
+from mprk_jax.backends.native.numbers import BOOL, Number
 from mprk_jax.backends.native.rules import RULES
 
 BRIEF = 10**6

@@ -14,8 +14,8 @@ from mprk_jax.backends.native import circular, exponential, reducing
 from mprk_jax.backends.native.addresses import Index
 from mprk_jax.backends.native.arrays import Array, Kind
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import DOUBLE, Number
 from mprk_jax.backends.native.libraries import from_c, from_scipy
+from mprk_jax.backends.native.numbers import DOUBLE, Number
 from mprk_jax.backends.native.rules import ANY, BITS, FLOATS, NUMBERS, WHOLE, UnsupportedError, rule
 
 Formula = Callable[..., Number]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mprk_jax.backends.native import pairs
-from mprk_jax.backends.native.code import DOUBLE, INDEX, Number
+from mprk_jax.backends.native.numbers import DOUBLE, INDEX, Number
 from mprk_jax.backends.native.pairs import ROUNDER, Pair, ordered_sum, polynomial, product
 
 _LN2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")

@@ -13,8 +13,8 @@ from mprk_jax.backends.jaxprs import Jaxpr
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import BOOL, Number
 from mprk_jax.backends.native.movement import place, view
+from mprk_jax.backends.native.numbers import BOOL, Number
 from mprk_jax.backends.native.rules import UnsupportedError, rule
 from mprk_jax.backends.parameters import INDEXING_HINTS
 

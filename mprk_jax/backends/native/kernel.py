@@ -19,11 +19,12 @@ from mprk_jax.backends.native import (
 from mprk_jax.backends.native.addresses import Index, Position, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import DTYPES, INDEX, Module, Number
+from mprk_jax.backends.native.code import Module
 from mprk_jax.backends.native.control import Writer
 from mprk_jax.backends.native.cotangents import hand_totals_in
 from mprk_jax.backends.native.graph import Block, Graph, Node, Value, prune
 from mprk_jax.backends.native.heat import heat_of
+from mprk_jax.backends.native.numbers import DTYPES, INDEX, Number
 from mprk_jax.backends.native.reading import read
 from mprk_jax.backends.native.rules import UnsupportedError
 

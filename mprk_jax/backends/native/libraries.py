@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mprk_jax.backends.native.code import DOUBLE, Function, Number, in_each_lane
+from mprk_jax.backends.native.code import Function
+from mprk_jax.backends.native.numbers import DOUBLE, Number, in_each_lane
 from mprk_jax.backends.native.rules import UnsupportedError
 
 _SPECIAL, _LAPACK = "scipy.special.cython_special", "scipy.linalg.cython_lapack"

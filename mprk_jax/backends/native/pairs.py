@@ -6,7 +6,7 @@ table or another lane, so they work on whole vectors.
 
 from collections.abc import Sequence
 
-from mprk_jax.backends.native.code import Number
+from mprk_jax.backends.native.numbers import Number
 
 Pair = tuple[Number, Number]
 """A number and the error of its rounding."""

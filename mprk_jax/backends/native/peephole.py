@@ -9,8 +9,8 @@ import numpy as np
 
 from mprk_jax.backends.jaxprs import Shaped
 from mprk_jax.backends.native.arrays import Kind
-from mprk_jax.backends.native.code import BOOL
 from mprk_jax.backends.native.folding import is_all
+from mprk_jax.backends.native.numbers import BOOL
 from mprk_jax.backends.parameters import Params, Shortcuts
 
 if TYPE_CHECKING:

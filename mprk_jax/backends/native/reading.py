@@ -18,8 +18,8 @@ from mprk_jax.backends.jaxprs import (
     loop_parts,
     opened,
 )
-from mprk_jax.backends.native.code import BOOL, DTYPES, INDEX
 from mprk_jax.backends.native.graph import Graph, Value
+from mprk_jax.backends.native.numbers import BOOL, DTYPES, INDEX
 from mprk_jax.backends.native.rules import REWRITES, RULES, Rule, UnsupportedError, rule
 from mprk_jax.core.types import Known
 

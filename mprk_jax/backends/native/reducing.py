@@ -4,7 +4,8 @@ import functools
 import math
 
 from mprk_jax.backends.native import pairs
-from mprk_jax.backends.native.code import DOUBLE, INDEX, Number, Variable, in_each_lane
+from mprk_jax.backends.native.code import Variable
+from mprk_jax.backends.native.numbers import DOUBLE, INDEX, Number, in_each_lane
 from mprk_jax.backends.native.pairs import ROUNDER, Pair
 
 HALF_PI = math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33

@@ -14,7 +14,8 @@ import numpy as np
 from mprk_jax.backends.native.addresses import Index, lanes_of, number_of, position_of
 from mprk_jax.backends.native.arrays import Array, Buffer, Kind, Shape, indices
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import DOUBLE, Number, Variable
+from mprk_jax.backends.native.code import Variable
+from mprk_jax.backends.native.numbers import DOUBLE, Number
 from mprk_jax.backends.native.rules import ANY, BITS, NUMBERS, rule
 
 State = Sequence[Number]

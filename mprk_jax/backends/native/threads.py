@@ -7,11 +7,12 @@ import numpy as np
 from mprk_jax.backends.native.addresses import Position, address_of, position_of
 from mprk_jax.backends.native.arrays import Buffer, Kind
 from mprk_jax.backends.native.builder import Builder
-from mprk_jax.backends.native.code import INDEX, Module
+from mprk_jax.backends.native.code import Module
 from mprk_jax.backends.native.control import Writer
 from mprk_jax.backends.native.graph import Block, Value
 from mprk_jax.backends.native.heat import heat_of
 from mprk_jax.backends.native.kernel import Flags, Source, rows_of
+from mprk_jax.backends.native.numbers import INDEX
 from mprk_jax.backends.native.rules import UnsupportedError
 
 WARP = 32
