@@ -16,12 +16,12 @@ from jaxtyping import Array, Float
 from mprk_jax.backends.lanes import map_columns
 from mprk_jax.core.arrays import take
 from mprk_jax.core.types import Indices, Rates, Scalar, Species
+from mprk_jax.tracing.degrees import is_linear
 from mprk_jax.tracing.held import Held, Switch
 from mprk_jax.tracing.program import Program
 from mprk_jax.tracing.sparsity import (
     beyond_polynomials,
     colour_columns,
-    is_linear,
     jacobian_pattern,
 )
 

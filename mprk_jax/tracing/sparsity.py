@@ -7,7 +7,7 @@ not, makes each of its results depend on all that any of its operands does.
 import functools
 import math
 import operator
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -17,8 +17,9 @@ import scipy.sparse
 from jaxtyping import Array
 
 from mprk_jax.backends.jaxprs import Jaxpr, opened
-from mprk_jax.backends.parameters import INDEXING_HINTS, Shortcuts, is_elementwise
+from mprk_jax.backends.parameters import Shortcuts, is_elementwise
 from mprk_jax.backends.rearranging import MOVES, REARRANGED
+from mprk_jax.tracing.degrees import PRODUCTS, SCATTERS, beyond_products
 from mprk_jax.tracing.program import Op, Program
 
 Pattern: TypeAlias = scipy.sparse.csr_array
@@ -31,38 +32,8 @@ GATED = 3
 
 REARRANGING = ("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack", "unstack")
 
-_SCATTERS = f"{INDEXING_HINTS} dimension_numbers mode update_consts"
-_PRODUCTS = "precision preferred_element_type out_sharding"
-
 _reads = Shortcuts()
 """`function(reader, operation)` is the pattern of each result."""
-
-_linear = Shortcuts()
-"""`function(*flags)` tells whether the operation is linear in the operands that are flagged."""
-
-for _names, _keys in {
-    **MOVES,
-    "add sub neg": "",
-    "reduce_sum": "axes out_sharding",
-    "scatter-add scatter_add": f"{_SCATTERS} update_jaxpr",
-    "table": "table",
-}.items():
-    _linear(_names, _keys)(lambda *_: True)
-_linear("scatter", _SCATTERS)(lambda *_, update_jaxpr: update_jaxpr is None)
-_linear("div")(lambda _, divisor: not divisor)
-_linear("select_n")(lambda which, *_: not which)
-_linear("mul", "out_dtype")(lambda a, b: not (a and b))
-_linear("dot_general", f"{_PRODUCTS} dimension_numbers")(lambda a, b: not (a and b))
-
-
-_polynomial = Shortcuts()
-"""`function()` tells whether an operation that is not linear is a product."""
-
-_polynomial("mul", "out_dtype")(lambda: True)
-_polynomial("square")(lambda: True)
-_polynomial("integer_pow")(lambda *, y: y >= 0)
-_polynomial("dot_general", f"{_PRODUCTS} dimension_numbers")(lambda: True)
-_polynomial("reduce_prod", "axes out_sharding")(lambda: True)
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,10 +43,9 @@ def _read(program: Program) -> tuple[Pattern, np.ndarray]:
     with jax.core.eval_context():
         for op in program.ops:
             if any(slot in reader.patterns for slot in op.inputs):
-                if not (_is_linear(op, of_state) or _polynomial.apply(op.name, op.params)):
-                    for slot in op.inputs[1:] if op.name == "div" else op.inputs:
-                        if slot in reader.patterns:
-                            beyond[reader.patterns[slot].indices] = True
+                for slot in beyond_products(op, of_state):
+                    if slot in reader.patterns:
+                        beyond[reader.patterns[slot].indices] = True
                 reader.follow(op)
     return reader.of(program.outputs[0]), beyond
 
@@ -86,22 +56,8 @@ def jacobian_pattern(program: Program) -> Pattern:
 
 
 def beyond_polynomials(program: Program) -> np.ndarray:
-    """Marks the entries of `y` that enter the results by anything but sums and products.
-
-    A numerator is a factor.
-    """
+    """Marks the entries of `y` that enter the results by anything but sums and products."""
     return _read(program)[1]
-
-
-def is_linear(program: Program) -> bool:
-    """Whether the results can be seen to be linear in `y`, but for a term without it."""
-    of_state = program.depending_on([1])
-    return all(_is_linear(op, of_state) for op in program.ops)
-
-
-def _is_linear(op: Op, of_state: Container[int]) -> bool:
-    moving = [slot in of_state for slot in op.inputs]
-    return not any(moving) or bool(_linear.apply(op.name, op.params, *moving))
 
 
 def _check(entries: int, columns: int) -> None:
@@ -279,7 +235,7 @@ class _Reader:
     @_reads(
         "scatter scatter-add scatter-sub scatter-mul scatter-min scatter-max "
         "scatter_add scatter_sub scatter_mul scatter_min scatter_max",
-        f"{_SCATTERS} update_jaxpr",
+        f"{SCATTERS} update_jaxpr",
     )
     def scattered(self, op: Op, *, dimension_numbers: Any, mode: Any) -> list[Pattern] | None:
         if (indices := self.constants(op.indices)) is None:
@@ -301,7 +257,7 @@ class _Reader:
         added = _combine(rows[landed].astype(int) - 1, landed, count, self.of(updates))
         return [self.of(whole) + added]
 
-    @_reads("dot_general", _PRODUCTS)
+    @_reads("dot_general", PRODUCTS)
     def product(self, op: Op, *, dimension_numbers: Any) -> list[Pattern]:
         summed, batched = dimension_numbers
         shape, parts, place = self.shape(op.outputs[0]), [], len(batched[0])

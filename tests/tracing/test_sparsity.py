@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from mprk_jax.tracing.degrees import is_linear
 from mprk_jax.tracing.program import Formula
 from mprk_jax.tracing.reader import trace
-from mprk_jax.tracing.sparsity import colour_columns, is_linear, jacobian_pattern
+from mprk_jax.tracing.sparsity import colour_columns, jacobian_pattern
 from tests.backends.programs import random_rates
 from tests.models import each
 
