@@ -106,7 +106,7 @@ def test_circular_functions_and_remainders_need_nothing_of_the_host():
 
     x = np.linspace(-1, 1, 31) * 10 ** np.linspace(0, 300, 31)
     assert_same(in_threads(function, x), function(x, np), rtol=1e-15)
-    # The double that is nearest to a multiple of pi / 2 (Muller, Elementary Functions).
+    # Very near a multiple of pi / 2. The value is from mpmath, with 1,500 bits.
     nearest = in_threads(jnp.cos, np.array([6381956970095103 * 2.0**797]))
     assert nearest == pytest.approx(-4.6871659242546276e-19, rel=3e-16, abs=0)
 
